@@ -1,0 +1,138 @@
+"""From edges as users list them to the edges of a simple undirected graph."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dcr_lightning._sparse import sum_into
+from dcr_lightning._tensors import Array, as_real, is_sparse, sparse_entries, to_numpy
+
+Symmetrize = Literal["max", "mean", "sum"] | None
+
+MAX_NODES = 2**31 - 1
+
+
+def checked_endpoints(edge_index: Array, num_nodes: int | None) -> tuple[np.ndarray, int]:
+    """`edge_index` as a (2, E) integer array, and the number of nodes."""
+    index = to_numpy(edge_index) if isinstance(edge_index, Tensor) else np.asarray(edge_index)
+    if index.size == 0:
+        index = np.zeros((2, 0), dtype=np.int64)
+    if index.ndim != 2 or len(index) != 2:
+        raise ValueError(
+            f"edge_index must have shape (2, E), not {index.shape}; transpose a list of pairs"
+        )
+    if index.dtype.kind not in "iu":
+        raise TypeError(f"edge_index must hold integers, but it holds {index.dtype}")
+    if num_nodes is None:
+        num_nodes = int(index.max(initial=0)) + 1 if index.size else 0
+    if not isinstance(num_nodes, int | np.integer):
+        raise TypeError(f"num_nodes must be an integer, not {num_nodes!r}")
+    if not 1 <= num_nodes <= MAX_NODES:
+        raise ValueError(
+            f"a graph has from 1 to {MAX_NODES} nodes, not {num_nodes}; number the nodes from 0, "
+            "and pass num_nodes if there are no edges"
+        )
+    outside = (index < 0) | (index >= num_nodes)
+    if outside.any():
+        side, edge = np.argwhere(outside)[0]
+        raise ValueError(
+            f"edge_index[{side}, {edge}] is {index[side, edge]}; nodes are numbered from 0 to "
+            f"num_nodes - 1 = {num_nodes - 1}"
+        )
+    return index.astype(np.int64), int(num_nodes)
+
+
+def matrix_entries(matrix: Array, name: str) -> tuple[np.ndarray, Tensor, int]:
+    """The indices (2, nnz), values and order of a dense or sparse square matrix."""
+    if not is_sparse(matrix):
+        matrix = as_real(matrix, name)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(f"{name} must be a square matrix, but its shape is {tuple(matrix.shape)}")
+    if is_sparse(matrix):
+        index, values = sparse_entries(matrix, name)
+    else:
+        index = np.stack(to_numpy(matrix).nonzero())
+        values = matrix[tuple(torch.from_numpy(index).to(matrix.device))]
+    return index, values, matrix.shape[0]
+
+
+def simplify(
+    index: np.ndarray,
+    weight: Tensor,
+    symmetrize: Symmetrize,
+    names: Sequence[object],
+    *,
+    both_ways: bool = False,
+) -> tuple[np.ndarray, Tensor]:
+    """Merge the listings of each pair; drop self-loops and edges of weight zero.
+
+    Edges keep the order and direction of their first listing. With `both_ways`, as in a matrix,
+    a pair listed once has weight zero in the other direction.
+    """
+    if symmetrize not in (None, "max", "mean", "sum"):
+        raise ValueError(f"symmetrize must be 'max', 'mean', 'sum' or None, not {symmetrize!r}")
+
+    def describe(listing: int) -> str:
+        return f"({names[index[0, listing]]}, {names[index[1, listing]]})"
+
+    values = to_numpy(weight)
+    bad = np.flatnonzero(~((values >= 0) & (values < np.inf)))
+    if len(bad):
+        raise ValueError(
+            f"the weight of edge {describe(bad[0])} is {values[bad[0]]}; weights must be finite "
+            "and nonnegative (for a Laplacian, use Graph.from_laplacian)"
+        )
+
+    keys = index.min(0) * len(names) + index.max(0)
+    _, first, pair, count = np.unique(
+        keys, return_index=True, return_inverse=True, return_counts=True
+    )
+    loop = index[0, first] == index[1, first]
+    largest = np.zeros(len(first), dtype=values.dtype)
+    np.maximum.at(largest, pair, values)
+
+    if symmetrize is None:
+        # Weights that differ by rounding alone, as those of a computed kernel do, are one weight.
+        agrees = values >= largest[pair] * (1 - 64 * np.finfo(values.dtype).eps)
+        alone = both_ways & (count[pair] == 1) & (values > 0)
+        conflicts = np.flatnonzero((~agrees | alone) & ~loop[pair])
+        if len(conflicts):
+            listing = conflicts[0]
+            other = 0 if alone[listing] else largest[pair[listing]]
+            raise ValueError(
+                f"edge {describe(listing)} has two weights, {values[listing]} and {other}; "
+                "set symmetrize to 'max', 'mean' or 'sum' to merge them"
+            )
+
+    kept = np.flatnonzero(~loop & (largest > 0))
+    kept = kept[np.argsort(first[kept])]
+    groups = torch.from_numpy(pair).to(weight.device)
+    if symmetrize == "max":
+        merged = weight.new_zeros(len(first)).scatter_reduce(0, groups, weight, "amax")
+    else:
+        merged = sum_into(weight, groups, len(first))
+        if symmetrize != "sum":
+            merged = merged / (2 if both_ways else torch.from_numpy(count).to(weight.device))
+    return index[:, first[kept]], merged[torch.from_numpy(kept).to(weight.device)]
+
+
+def check_laplacian(index: np.ndarray, values: np.ndarray, order: int) -> None:
+    """Refuse a matrix that is not diag(W1) − W for a symmetric nonnegative W."""
+    rows, columns = index
+    bad = np.flatnonzero(~np.isfinite(values) | ((rows != columns) & (values > 0)))
+    if len(bad):
+        raise ValueError(
+            f"L[{rows[bad[0]]}, {columns[bad[0]]}] is {values[bad[0]]}; a Laplacian is finite, and "
+            "not positive off its diagonal (for an adjacency matrix, use Graph.from_adjacency)"
+        )
+    sums = np.bincount(rows, values, order)
+    slack = np.sqrt(np.finfo(values.dtype).eps) * np.bincount(rows, np.abs(values), order)
+    bad = np.flatnonzero(np.abs(sums) > slack)
+    if len(bad):
+        raise ValueError(
+            f"row {bad[0]} of L sums to {sums[bad[0]]}, not 0; pass the unnormalised Laplacian "
+            "diag(W1) - W, or pass W to Graph.from_adjacency"
+        )

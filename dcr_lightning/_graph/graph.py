@@ -1,0 +1,236 @@
+"""The public `Graph` and its constructors."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dcr_lightning._graph import edges, generators
+from dcr_lightning._graph.edges import Symmetrize
+from dcr_lightning._graph.topology import Topology
+from dcr_lightning._tensors import Array, as_real, require_finite, to_numpy
+
+
+class Graph:
+    """An undirected graph with positive edge weights, possibly disconnected.
+
+    Build one with a class method. They validate once, merge an edge that is listed more than
+    once, and drop self-loops and edges of weight zero.
+
+    >>> graph = Graph.from_edges([[0, 1], [1, 0]], num_nodes=3)
+    >>> graph
+    Graph(num_nodes=3, num_edges=1, num_components=2)
+    >>> graph.laplacian().to_dense().tolist()
+    [[1.0, -1.0, 0.0], [-1.0, 1.0, 0.0], [0.0, 0.0, 0.0]]
+    """
+
+    def __init__(
+        self, topology: Topology, weight: Tensor, names: tuple[str, ...] | None = None
+    ) -> None:
+        if not isinstance(topology, Topology):
+            raise TypeError("build a Graph with a class method, such as Graph.from_edges")
+        self._topology, self._weight, self._names = topology, weight, names
+
+    @classmethod
+    def from_edges(
+        cls,
+        edge_index: Array,
+        weight: Array | None = None,
+        num_nodes: int | None = None,
+        *,
+        symmetrize: Symmetrize = None,
+        names: Sequence[object] | None = None,
+    ) -> "Graph":
+        """A graph from endpoints (2, E) and weights (E,), differentiable in the weights.
+
+        A pair listed twice with different weights needs `symmetrize`: the "max", "mean" or "sum"
+        of its listings. Without weights, a pair is one edge of weight 1 however often it appears.
+        """
+        if num_nodes is None and names is not None:
+            num_nodes = len(names)
+        index, num_nodes = edges.checked_endpoints(edge_index, num_nodes)
+        if weight is None:
+            weight = np.ones(index.shape[1])
+            symmetrize = "max" if symmetrize == "sum" else symmetrize
+        weight = as_real(weight, "weight")
+        if weight.shape != index.shape[1:]:
+            raise ValueError(
+                f"weight has shape {tuple(weight.shape)}; give one for each of the "
+                f"{index.shape[1]} edges"
+            )
+        return cls._simplified(index, weight, num_nodes, symmetrize, names, both_ways=False)
+
+    @classmethod
+    def from_adjacency(
+        cls, W: Array, symmetrize: Symmetrize = None, *, names: Sequence[object] | None = None
+    ) -> "Graph":
+        """A graph from a dense or sparse matrix of weights.
+
+        An asymmetric W needs `symmetrize`: the "max", "mean" or "sum" of W and its transpose.
+        """
+        index, weight, order = edges.matrix_entries(W, "W")
+        index, order = edges.checked_endpoints(index, order)
+        return cls._simplified(index, weight, order, symmetrize, names, both_ways=True)
+
+    @classmethod
+    def from_laplacian(cls, L: Array, *, names: Sequence[object] | None = None) -> "Graph":
+        """The graph whose Laplacian diag(W1) − W is the dense or sparse matrix L."""
+        index, values, order = edges.matrix_entries(L, "L")
+        index, order = edges.checked_endpoints(index, order)
+        edges.check_laplacian(index, to_numpy(values), order)
+        off = index[0] != index[1]
+        weight = -values[torch.from_numpy(off).to(values.device)]
+        try:
+            return cls._simplified(index[:, off], weight, order, None, names, both_ways=True)
+        except ValueError as error:
+            cause, _, remedy = str(error).partition("; ")
+            if "symmetrize" not in remedy:
+                raise
+            raise ValueError(
+                f"L is not symmetric: {cause}; pass the weights to Graph.from_adjacency, with "
+                "symmetrize"
+            ) from None
+
+    @classmethod
+    def from_networkx(
+        cls, G: Any, *, weight: str = "weight", symmetrize: Symmetrize = None
+    ) -> "Graph":
+        """A graph from networkx. An edge without the attribute `weight` has weight 1.
+
+        Nodes that are all numbers, or all tuples of numbers, are sorted, so that node 0 is
+        column 0 however the graph was built. Other nodes keep networkx's order.
+        """
+        nodes = list(G.nodes)
+        parts = [node if isinstance(node, tuple) else (node,) for node in nodes]
+        if all(isinstance(number, Real) for part in parts for number in part):
+            nodes = [nodes[i] for i in sorted(range(len(nodes)), key=parts.__getitem__)]
+        column = {node: i for i, node in enumerate(nodes)}
+        listed = list(G.edges(data=weight, default=1.0))
+        index = np.array([(column[tail], column[head]) for tail, head, _ in listed]).T
+        weights = [value for *_, value in listed]
+        return cls.from_edges(index, weights, symmetrize=symmetrize, names=nodes)
+
+    @classmethod
+    def grid(cls, rows: int, cols: int, *, jitter: float = 0.0, seed: int = 0) -> "Graph":
+        """The 4-neighbour grid; node (r, c) is number r · cols + c.
+
+        Weights are uniform on 1 ± `jitter`. Horizontal edges come first, then vertical ones.
+        """
+        generators.require_count(rows, "rows")
+        generators.require_count(cols, "cols")
+        if not 0 <= jitter < 1:
+            raise ValueError(f"jitter must be at least 0 and below 1, not {jitter}")
+        index = generators.grid(rows, cols)
+        weight = 1 + jitter * np.random.default_rng(seed).uniform(-1, 1, index.shape[1])
+        return cls(Topology(index, int(rows * cols)), torch.from_numpy(weight))
+
+    @classmethod
+    def chain(cls, n: int) -> "Graph":
+        """The path 0 – 1 – … – (n − 1), with unit weights."""
+        generators.require_count(n, "n")
+        return cls.grid(1, n)
+
+    @classmethod
+    def erdos_renyi(cls, n: int, p: float | None = None, *, seed: int = 0) -> "Graph":
+        """G(n, p) with unit weights, redrawn until connected. By default p = 2 ln(n) / n."""
+        generators.require_count(n, "n")
+        p = 2 * math.log(n) / n if p is None else p
+        if not 0 <= p <= 1:
+            raise ValueError(f"p must be a probability, not {p}")
+        index = generators.connected_erdos_renyi(n, p, np.random.default_rng(seed))
+        return cls.from_edges(index, num_nodes=n)
+
+    @classmethod
+    def knn(cls, points: Array, k: int) -> "Graph":
+        """Join each of the points (n, d) to its k nearest in Euclidean distance, with weight 1."""
+        points = as_real(points, "points")
+        if points.ndim != 2:
+            raise ValueError(f"points must have shape (n, d), not {tuple(points.shape)}")
+        require_finite(points, "points")
+        generators.require_count(k, "k")
+        if k >= len(points):
+            raise ValueError(f"k is {k}; it must be below the number of points, {len(points)}")
+        index = generators.nearest_neighbours(to_numpy(points), k)
+        return cls.from_edges(index, num_nodes=len(points))
+
+    @property
+    def num_nodes(self) -> int:
+        return self._topology.num_nodes
+
+    @property
+    def num_edges(self) -> int:
+        return self._topology.num_edges
+
+    @property
+    def num_components(self) -> int:
+        return self._topology.num_components
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The name of each node; "0", "1", … unless the graph was given names."""
+        return self._names or tuple(map(str, range(self.num_nodes)))
+
+    @property
+    def edge_index(self) -> Tensor:
+        """The endpoints (2, E) of each edge, once, in the order of first listing."""
+        return self._topology.edges.on(self._weight.device).clone()
+
+    @property
+    def edge_weight(self) -> Tensor:
+        """The weights (E,), in the order of `edge_index`."""
+        return self._weight
+
+    def laplacian(self) -> Tensor:
+        """L = diag(W1) − W as a sparse COO tensor, differentiable in the weights."""
+        pattern, device = self._topology.pattern, self._weight.device
+        index = torch.stack([pattern.rows.on(device), pattern.columns.on(device)])
+        values = self._topology.entries(self._weight)
+        return torch.sparse_coo_tensor(
+            index, values, pattern.shape, check_invariants=False
+        ).coalesce()
+
+    def __repr__(self) -> str:
+        return (
+            f"Graph(num_nodes={self.num_nodes}, num_edges={self.num_edges}, "
+            f"num_components={self.num_components})"
+        )
+
+    @classmethod
+    def _simplified(
+        cls,
+        index: np.ndarray,
+        weight: Tensor,
+        num_nodes: int,
+        symmetrize: Symmetrize,
+        names: Sequence[object] | None,
+        *,
+        both_ways: bool,
+    ) -> "Graph":
+        labels = None if names is None else _checked_names(names, num_nodes)
+        index, weight = edges.simplify(
+            index, weight, symmetrize, labels or range(num_nodes), both_ways=both_ways
+        )
+        return cls(Topology(index, num_nodes), weight, labels)
+
+
+def require_graph(graph: object) -> None:
+    """Refuse a matrix or an edge list where a `Graph` is expected."""
+    if not isinstance(graph, Graph):
+        raise TypeError(
+            f"graph must be a Graph, not {type(graph).__name__}; build one with "
+            "Graph.from_edges, Graph.from_adjacency or Graph.from_laplacian"
+        )
+
+
+def _checked_names(names: Sequence[object], num_nodes: int) -> tuple[str, ...]:
+    labels = tuple(map(str, names))
+    if len(labels) != num_nodes:
+        raise ValueError(f"names has {len(labels)} entries; give one for each of {num_nodes} nodes")
+    if len(set(labels)) != num_nodes:
+        raise ValueError(f"names must differ, but {Counter(labels).most_common(1)[0][0]!r} repeats")
+    return labels

@@ -1,0 +1,125 @@
+"""From users' arguments to a `Quadratic`.
+
+Shapes are checked in `assemble` and values in `checked`, because under `vmap` the values can be
+read only inside the autograd function.
+"""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dcr_lightning._graph import Graph, require_graph
+from dcr_lightning._problem.design import as_design
+from dcr_lightning._problem.quadratic import FIELDS, Quadratic
+from dcr_lightning._tensors import (
+    Array,
+    as_real,
+    precise_dtype,
+    require,
+    require_nonnegative,
+    to_numpy,
+)
+
+_NODES_NAMED = 10
+
+
+def assemble(
+    A: Array | None,
+    b: Tensor,
+    graph: Graph,
+    alpha: Array,
+    weights: Array | None,
+    l1: Array,
+    edge_weight: Array | None = None,
+) -> Quadratic:
+    """The problem on the device of `b`, in that device's widest dtype."""
+    require_graph(graph)
+    dtype = precise_dtype(b.device)
+
+    def convert(value: Array, name: str) -> Tensor:
+        return as_real(value, name).to(b.device, dtype)
+
+    b = b.to(dtype)
+    design = as_design(A, graph.num_nodes, b)
+    m = design.shape[0]
+    _require_last_axis(b, "b", m, "node, as A is None" if A is None else "row of A")
+    weights = b.new_ones(m) if weights is None else convert(weights, "weights")
+    _require_last_axis(weights, "weights", m, "entry of b")
+    edge_weight = convert(graph.edge_weight if edge_weight is None else edge_weight, "edge_weight")
+    _require_last_axis(edge_weight, "edge_weight", graph.num_edges, "column of graph.edge_index")
+    quadratic = Quadratic(
+        graph._topology,
+        design.with_values(design.values.to(dtype)),
+        b,
+        weights,
+        convert(alpha, "alpha").unsqueeze(-1),
+        convert(l1, "l1").unsqueeze(-1),
+        edge_weight,
+    )
+    try:
+        _ = quadratic.batch_shape
+    except RuntimeError:
+        axes = ", ".join(
+            f"{name} {tuple(tensor.shape[:-dims])}"
+            for name, tensor, dims in zip(
+                FIELDS, quadratic.tensors, quadratic.core_dims, strict=True
+            )
+            if tensor.ndim > dims
+        )
+        raise ValueError(f"the leading (batch) axes do not broadcast: {axes}") from None
+    return quadratic
+
+
+def checked(quadratic: Quadratic) -> Quadratic:
+    """Refuse bad values, and fill the unobserved NaNs of b with zeros."""
+    quadratic.design.check()
+    require_nonnegative(quadratic.weights, "weights")
+    require_nonnegative(quadratic.alpha.squeeze(-1), "alpha")
+    require_nonnegative(quadratic.l1.squeeze(-1), "l1")
+    require_nonnegative(quadratic.edge_weight, "edge_weight")
+    b = quadratic.b
+    if b.sum().isfinite():
+        return quadratic
+    good = b.isfinite() | (b.isnan() & (quadratic.weights == 0))
+    require(good, b, "b", "b must be finite; to mark a NaN as not observed, give it weight 0")
+    return filled(quadratic)
+
+
+def filled(quadratic: Quadratic) -> Quadratic:
+    """The same problem with 0 for each NaN of b."""
+    return replace(quadratic, b=quadratic.b.nan_to_num(0.0))
+
+
+def unobserved_nodes(quadratic: Quadratic) -> Tensor | None:
+    """Where no observation reaches a node, as a mask (..., n); None if there is no such node."""
+    if quadratic.data_diagonal.all():
+        return None
+    topology = quadratic.topology
+    reached = topology.spread(topology.component_sums(quadratic.data_diagonal))
+    unobserved = torch.where(quadratic.alpha > 0, reached, quadratic.data_diagonal) == 0
+    return unobserved if unobserved.any() else None
+
+
+def warn_unobserved(unobserved: Tensor, names: Sequence[str] | None) -> None:
+    """Say which nodes are set to 0 for want of any observation."""
+    nodes = np.flatnonzero(to_numpy(unobserved.reshape(-1, unobserved.shape[-1]).any(0)))
+    listed = ", ".join(names[i] if names else str(i) for i in nodes[:_NODES_NAMED])
+    if len(nodes) > _NODES_NAMED:
+        listed += f" and {len(nodes) - _NODES_NAMED} more"
+    scope = ", in at least one instance" if unobserved.ndim > 1 and len(unobserved) > 1 else ""
+    warnings.warn(
+        f"no observation reaches these nodes through the graph{scope}, so x is 0 there: {listed}",
+        stacklevel=2,
+    )
+
+
+def _require_last_axis(tensor: Tensor, name: str, size: int, each: str) -> None:
+    if tensor.shape[-1:] != (size,):
+        raise ValueError(
+            f"{name} has shape {tuple(tensor.shape)}; it must be (..., {size}), an entry for "
+            f"each {each}"
+        )

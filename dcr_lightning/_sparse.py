@@ -1,0 +1,85 @@
+"""The pattern of a sparse matrix, kept apart from its values."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from dcr_lightning._tensors import csr_matrix, outside_transforms, to_numpy
+
+
+class Indices:
+    """An integer array on the host, with a copy on each device that asks for it."""
+
+    def __init__(self, array: np.ndarray) -> None:
+        self.array = np.ascontiguousarray(array)
+        self._copies: dict[torch.device, Tensor] = {}
+
+    def on(self, device: torch.device) -> Tensor:
+        if device not in self._copies:
+            with outside_transforms():
+                self._copies[device] = torch.from_numpy(self.array).to(device)
+        return self._copies[device]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Indices, (self.array,)
+
+
+def sum_into(values: Tensor, index: Tensor, size: int) -> Tensor:
+    """Add ``values[..., k]`` to place ``index[k]`` of a zero tensor of shape (..., size)."""
+    return values.new_zeros(*values.shape[:-1], size).scatter_add(
+        -1, index.expand(values.shape), values
+    )
+
+
+def pick(values: Tensor, index: Tensor) -> Tensor:
+    """``values[..., index]``, by the faster kernel."""
+    return values.gather(-1, index.expand(*values.shape[:-1], -1))
+
+
+class Pattern:
+    """Where the entries of a sparse matrix are. Values have shape (..., nnz), in this order."""
+
+    def __init__(self, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> None:
+        self.rows, self.columns, self.shape = Indices(rows), Indices(columns), shape
+
+    @cached_property
+    def transposed(self) -> "Pattern":
+        return Pattern(self.columns.array, self.rows.array, self.shape[::-1])
+
+    def multiply(self, values: Tensor, x: Tensor) -> Tensor:
+        """Mx for x of shape (..., columns). Every transform of torch can pass through this."""
+        terms = values * pick(x, self.columns.on(x.device))
+        return sum_into(terms, self.rows.on(x.device), self.shape[0])
+
+    def multiplier(self, values: Tensor) -> Callable[[Tensor], Tensor]:
+        """x ↦ Mx for x of shape (batch, columns), for inner loops that need no gradient."""
+        if values.ndim > 1 or values.device.type not in ("cpu", "cuda") or not values.numel():
+            return lambda x: self.multiply(values, x)
+        offsets, columns, order = (part.on(values.device) for part in self._compressed)
+        matrix = csr_matrix(offsets, columns, values[order], self.shape)
+        return lambda x: (matrix @ x[0])[None] if len(x) == 1 else (matrix @ x.T).T
+
+    def dense(self, values: Tensor) -> Tensor:
+        """The matrix, of shape (..., rows, columns)."""
+        places = self.rows.on(values.device) * self.shape[1] + self.columns.on(values.device)
+        return sum_into(values, places, self.shape[0] * self.shape[1]).unflatten(-1, self.shape)
+
+    def scipy(self, values: Tensor) -> scipy.sparse.csr_array:
+        """The matrix on the host, for values of shape (nnz,)."""
+        offsets, columns, order = (part.array for part in self._compressed)
+        parts = to_numpy(values)[order], columns.copy(), offsets.copy()
+        return scipy.sparse.csr_array(parts, shape=self.shape)
+
+    @cached_property
+    def _compressed(self) -> tuple[Indices, Indices, Indices]:
+        """Row offsets, columns, and the order that sorts the values into them."""
+        count = len(self.rows.array)
+        dtype = np.int32 if max(count, *self.shape) < 2**31 else np.int64
+        places = self.rows.array.astype(dtype), self.columns.array.astype(dtype)
+        csr = scipy.sparse.csr_array((np.arange(count, dtype=dtype), places), shape=self.shape)
+        return Indices(csr.indptr), Indices(csr.indices), Indices(csr.data)

@@ -1,0 +1,113 @@
+"""Moving users' arrays into torch, and checking what they hold."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+Array = Any
+"""A torch tensor, a NumPy array, a SciPy sparse matrix or nested sequences of numbers."""
+
+
+def as_real(value: Array, name: str) -> Tensor:
+    """`value` as a dense floating-point tensor. Integers and booleans become float64."""
+    if scipy.sparse.issparse(value):
+        value = value.toarray()
+    if not isinstance(value, Tensor):
+        try:
+            array = np.asarray(value)
+        except ValueError as error:
+            raise ValueError(f"{name} is not a rectangular array: {error}") from None
+        if array.dtype.kind not in "biufc":
+            raise TypeError(f"{name} must hold numbers, but it holds {array.dtype}")
+        # torch shares only memory that is writable, natively ordered and strided forwards.
+        shareable = array.flags.writeable and array.dtype.isnative
+        if not shareable or any(stride < 0 for stride in array.strides):
+            array = array.astype(array.dtype.newbyteorder("="), order="C")
+        value = torch.from_numpy(array)
+    if value.is_complex():
+        raise TypeError(f"{name} is complex; pass real numbers")
+    if value.layout != torch.strided:
+        value = value.to_dense()
+    return value if value.is_floating_point() else value.to(precise_dtype(value.device))
+
+
+def is_sparse(value: Array) -> bool:
+    """Whether `value` is a SciPy or torch sparse matrix."""
+    if isinstance(value, Tensor):
+        return value.layout != torch.strided
+    return bool(scipy.sparse.issparse(value))
+
+
+def sparse_entries(matrix: Array, name: str) -> tuple[np.ndarray, Tensor]:
+    """The indices (axes, nnz) and values (nnz,) of a sparse matrix, sorted, repeats summed."""
+    if isinstance(matrix, Tensor):
+        coo = matrix.to_sparse_coo()
+        if coo.dense_dim():
+            coo = coo.to_dense().to_sparse_coo()
+        coo = coo.coalesce()
+        return to_numpy(coo.indices()), as_real(coo.values(), name)
+    # Floats first: repeats in a narrow integer type would overflow when summed.
+    dtype = matrix.dtype if matrix.dtype.kind in "fc" else np.float64
+    coo = scipy.sparse.coo_array(matrix, dtype=dtype, copy=True)
+    if coo.ndim == 2:
+        coo = coo.tocsr().tocoo()
+    coo.sum_duplicates()
+    return np.stack(coo.coords).astype(np.int64), as_real(coo.data, name)
+
+
+def to_numpy(tensor: Tensor) -> np.ndarray:
+    """The values of `tensor` on the host, also inside `torch.func.grad`."""
+    with outside_transforms():
+        plain = torch.func.debug_unwrap(tensor)
+        if plain.shape != tensor.shape:
+            raise ValueError(
+                "a graph or a Problem cannot be built inside vmap; build it outside, and map "
+                "over the tensor arguments of solve, such as edge_weight"
+            )
+        plain = plain.detach().cpu()
+        return (plain.float() if plain.dtype == torch.bfloat16 else plain).numpy()
+
+
+@contextmanager
+def outside_transforms() -> Iterator[None]:
+    """Make plain tensors, which may outlive `torch.inference_mode` or a `torch.func` call."""
+    with torch._C._DisableFuncTorch(), torch.inference_mode(False):
+        yield
+
+
+def precise_dtype(device: torch.device) -> torch.dtype:
+    """The widest floating-point type of a device."""
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def require(good: Tensor, values: Tensor, name: str, remedy: str) -> None:
+    """Raise a ValueError that names the first entry of `values` where `good` is false."""
+    if not good.all():
+        index = tuple((~good).nonzero()[0].tolist())
+        place = f"[{', '.join(map(str, index))}]" if index else ""
+        raise ValueError(f"{name}{place} is {values.expand_as(good)[index].item()}; {remedy}")
+
+
+def require_finite(values: Tensor, name: str) -> None:
+    """Refuse NaN and infinity."""
+    if not values.sum().isfinite():  # One pass and no mask, when all is well.
+        require(values.isfinite(), values, name, f"{name} must be finite")
+
+
+def require_nonnegative(values: Tensor, name: str) -> None:
+    """Refuse NaN, infinity and negative numbers."""
+    good = (values >= 0) & (values < torch.inf)
+    require(good, values, name, f"{name} must be finite and nonnegative")
+
+
+def csr_matrix(offsets: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
+    """A sparse CSR tensor from parts that are known to be valid."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        return torch.sparse_csr_tensor(offsets, columns, values, shape, check_invariants=False)
