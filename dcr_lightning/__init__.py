@@ -18,11 +18,21 @@ if TYPE_CHECKING:
     from dcr_lightning._problem import Solution as Solution
     from dcr_lightning._pseudoinverse import PseudoinverseLayer as PseudoinverseLayer
     from dcr_lightning._pseudoinverse import apply_pseudoinverse as apply_pseudoinverse
+    from dcr_lightning._pseudoinverse import effective_resistance as effective_resistance
     from dcr_lightning._reference import CvxpyReference as CvxpyReference
     from dcr_lightning._solver import solve as solve
     from dcr_lightning._training import DualReconstruction as DualReconstruction
+    from dcr_lightning._training import FileData as FileData
+    from dcr_lightning._training import SyntheticData as SyntheticData
+    from dcr_lightning._training import envelope_loss as envelope_loss
+    from dcr_lightning._training import reconstruct as reconstruct
 
 _HOMES = {
+    "effective_resistance": "_pseudoinverse",
+    "FileData": "_training",
+    "SyntheticData": "_training",
+    "reconstruct": "_training",
+    "envelope_loss": "_training",
     "ConvergenceError": "_problem",
     "CvxpyReference": "_reference",
     "DualReconstruction": "_training",

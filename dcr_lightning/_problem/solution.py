@@ -3,7 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
+
+from dcr_lightning._problem.quadratic import Quadratic
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,3 +37,30 @@ class ConvergenceError(RuntimeError):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return ConvergenceError, (str(self), self.solution)
+
+
+def default_tolerance(dtype: torch.dtype) -> float:
+    """The relative KKT residual that a result of this dtype must reach."""
+    return max(1e-10, 100 * torch.finfo(dtype).eps)
+
+
+def primal_dual(quadratic: Quadratic, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """λ, μ, the objective and the gradient at a feasible x."""
+    misfit = quadratic.design.apply(x) - quadratic.b
+    lam = quadratic.weights * misfit
+    gradient = quadratic.gradient(x, lam)
+    mu = torch.where(x > 0, 0, gradient.clamp(min=0))
+    return lam, mu, quadratic.objective(x, misfit), gradient
+
+
+def solution_at(
+    quadratic: Quadratic, x: Tensor, tol: float, iterations: Tensor, method: str
+) -> Solution:
+    """Judge a feasible x afresh. The result has the dtype of x, whatever that of the problem."""
+    precise = x.to(quadratic.b.dtype)
+    lam, mu, objective, gradient = primal_dual(quadratic, precise)
+    residual = quadratic.kkt_residual(precise, gradient, x.dtype)
+    lam, mu, objective = lam.to(x.dtype), mu.to(x.dtype), objective.to(x.dtype)
+    return Solution(
+        x, lam, mu, objective, residual.to(x.dtype), iterations, residual <= tol, method
+    )
