@@ -15,6 +15,12 @@ Symmetrize = Literal["max", "mean", "sum"] | None
 MAX_NODES = 2**31 - 1
 
 
+class ConflictError(ValueError):
+    """A pair of nodes has two weights. `listings` holds the positions of the two."""
+
+    listings: list[int]
+
+
 def checked_endpoints(edge_index: Array, num_nodes: int | None) -> tuple[np.ndarray, int]:
     """`edge_index` as a (2, E) integer array, and the number of nodes."""
     index = to_numpy(edge_index) if isinstance(edge_index, Tensor) else np.asarray(edge_index)
@@ -102,10 +108,12 @@ def simplify(
         if len(conflicts):
             listing = conflicts[0]
             other = 0 if alone[listing] else largest[pair[listing]]
-            raise ValueError(
+            error = ConflictError(
                 f"edge {describe(listing)} has two weights, {values[listing]} and {other}; "
                 "set symmetrize to 'max', 'mean' or 'sum' to merge them"
             )
+            error.listings = [listing, int(np.argmax(np.where(pair == pair[listing], values, -1)))]
+            raise error
 
     kept = np.flatnonzero(~loop & (largest > 0))
     kept = kept[np.argsort(first[kept])]

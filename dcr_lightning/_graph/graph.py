@@ -7,12 +7,14 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 import torch
 from torch import Tensor
 
 from dcr_lightning._graph import edges, generators
 from dcr_lightning._graph.edges import Symmetrize
 from dcr_lightning._graph.topology import Topology
+from dcr_lightning._io import Dialect, FilePath, Kind, Listing, read_graph
 from dcr_lightning._tensors import Array, as_real, require_finite, to_numpy
 
 
@@ -87,10 +89,8 @@ class Graph:
         weight = -values[torch.from_numpy(off).to(values.device)]
         try:
             return cls._simplified(index[:, off], weight, order, None, names, both_ways=True)
-        except ValueError as error:
-            cause, _, remedy = str(error).partition("; ")
-            if "symmetrize" not in remedy:
-                raise
+        except edges.ConflictError as error:
+            cause = str(error).rpartition("; ")[0]
             raise ValueError(
                 f"L is not symmetric: {cause}; pass the weights to Graph.from_adjacency, with "
                 "symmetrize"
@@ -114,6 +114,27 @@ class Graph:
         index = np.array([(column[tail], column[head]) for tail, head, _ in listed]).T
         weights = [value for *_, value in listed]
         return cls.from_edges(index, weights, symmetrize=symmetrize, names=nodes)
+
+    @classmethod
+    def read(
+        cls,
+        path: FilePath,
+        symmetrize: Symmetrize = None,
+        *,
+        kind: Kind = None,
+        header: bool | None = None,
+        encoding: str | None = None,
+        decimal: str | None = None,
+    ) -> "Graph":
+        """A graph from an edge list, an adjacency matrix or a Laplacian in a file.
+
+        It reads delimited text, .xlsx, Matrix Market, .npy, .npz, .mat and GraphML. ``FILE:NAME``
+        picks a variable, a sheet or a column of weights. The keywords are needed only where the
+        content does not decide, and an error then asks for one: `kind` is "edges", "adjacency"
+        or "laplacian", `header` says if the first row is one, and `decimal` is "." or ",".
+        """
+        listing = read_graph(path, kind, Dialect(header, encoding, decimal))
+        return cls._from_listing(path, listing, symmetrize)
 
     @classmethod
     def grid(cls, rows: int, cols: int, *, jitter: float = 0.0, seed: int = 0) -> "Graph":
@@ -199,6 +220,22 @@ class Graph:
             f"Graph(num_nodes={self.num_nodes}, num_edges={self.num_edges}, "
             f"num_components={self.num_components})"
         )
+
+    @classmethod
+    def _from_listing(cls, path: FilePath, listing: Listing, symmetrize: Symmetrize) -> "Graph":
+        index, weight, n, names = listing.index, listing.weight, listing.num_nodes, listing.names
+        try:
+            if listing.kind == "edges":
+                return cls.from_edges(index, weight, n, symmetrize=symmetrize, names=names)
+            matrix = scipy.sparse.coo_array((weight, tuple(index)), shape=(n, n))
+            if listing.kind == "laplacian":
+                return cls.from_laplacian(matrix, names=names)
+            return cls.from_adjacency(matrix, symmetrize, names=names)
+        except ValueError as error:
+            place = ""
+            if isinstance(error, edges.ConflictError) and listing.lines is not None:
+                place = ", lines {} and {}".format(*sorted(listing.lines[error.listings]))
+            raise ValueError(f"{path}{place}: {error}") from None
 
     @classmethod
     def _simplified(

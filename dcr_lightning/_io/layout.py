@@ -1,0 +1,160 @@
+"""Finding the title, the header and the row labels of a table of numbers."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from dcr_lightning._io.names import positions, word
+from dcr_lightning._io.numbers import MISSING, is_number, is_value
+from dcr_lightning._io.rows import Rows, as_name
+from dcr_lightning._io.source import listed
+
+_LABEL_WORDS = re.compile(
+    r"unnamed0|(time|date|datetime|timestamp|year|month|week|day|hour|minute|step|period|index|id"
+    r"|label|name|row|instance|sample|case|run|trial|frame|node|sensor)(id|no|number|name)?"
+)
+_TOO_MANY_FOR_CHANCE = 8
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where the numbers are. `start` counts rows of the sample; the others count columns."""
+
+    start: int
+    width: int
+    header: list[str] | None
+    label: int | None
+    columns: list[int]
+
+
+def find_layout(rows: Rows, expected: Sequence[str]) -> Layout:
+    """`expected` holds the names that the columns may have; it settles what the file does not."""
+    start = _title_length(rows, expected)
+    line, first = rows.sample[start]
+    body = [cells for _, cells in rows.sample[start + 1 :]]
+    header: list[str] | None = None
+    stated = rows.source.dialect.header
+    if stated is not False and not start and _is_commented_header(rows, expected):
+        header, body = rows.comment, [first, *body]
+    elif stated or (stated is None and _is_header(rows, start, expected)):
+        header, start = first, start + 1
+        if len(header) == rows.width - 1 and all(len(row) > len(header) for row in body):
+            # R leaves out the cell above the row labels.
+            header = ["", *header] if any(row[-1] for row in body) else header
+    else:
+        body = [first, *body]
+
+    width = rows.width if header is None else len(header)
+    names = [""] * width if header is None else list(map(as_name, header))
+    cells = [[row[i] for row in body if i < len(row) and row[i]] for i in range(width)]
+    if header is None:
+        # A delimiter at the end of each line adds no column.
+        label = 0 if _is_text(cells[0]) else None
+        count = width - (label is not None)
+        width -= width > 1 and not cells[-1] and count != len(expected)
+        return Layout(start, width, None, label, [i for i in range(width) if i != label])
+
+    while not names[width - 1] and not cells[width - 1]:
+        width -= 1
+    known = [at is not None for at in positions(names[:width], expected)]
+    others = [i for i in range(width) if not known[i] and (names[i] or cells[i])]
+    texts = [i for i in others if _is_text(cells[i])]
+    keyed = [i for i in others if _LABEL_WORDS.fullmatch(word(names[i]))]
+    if others[:1] == [0] and (not names[0] or len(others) == width == len(expected) + 1):
+        keyed.insert(0, 0)
+    label = min(texts + keyed, default=None) if width > 1 else None
+    # Text after the first column is an error, unless the names show that it is not a node's.
+    ignored = {i for i in texts if i != label and any(known)}
+    if ignored:
+        rows.source.warn(f"columns of text are left out: {listed([names[i] for i in ignored])}")
+    columns = [i for i in range(width) if i != label and i not in ignored]
+    seen: set[str] = set()
+    for i in columns:
+        if not names[i] and cells[i]:
+            raise rows.source.error("this column has no name; name it or remove it", line, i + 1)
+        if names[i] and names[i] in seen:
+            raise rows.source.error(f"{names[i]!r} names two columns; rename one", line, i + 1)
+        seen.add(names[i])
+    return Layout(start, width, header[:width], label, [i for i in columns if names[i]])
+
+
+def _title_length(rows: Rows, expected: Sequence[str]) -> int:
+    """The number of rows above the header, or above the data."""
+    sample = [cells for _, cells in rows.sample]
+    for start, cells in enumerate(sample[:-1]):
+        filled = [cell for cell in cells if cell]
+        if is_value(filled[0]) or positions(filled[-1:], expected) != [None]:
+            return start
+        below = sample[start + 1]
+        if len(filled) == 1 and cells[0] and rows.width > 1 and len(cells) != rows.width:
+            continue
+        # Otherwise a row is a title only if words, or the expected names, follow it.
+        names_follow = _share(below, expected) > 0.5 or not all(map(is_value, below[1:] or below))
+        is_short = len(filled) < sum(map(bool, below)) - 1 or len(filled) == 1
+        fits = len(cells) == rows.width and not is_short
+        if fits or not (names_follow or sum(map(bool, below)) == 1 or len(filled) == 1):
+            return start
+        if len(filled) == 1 and not names_follow and len(cells) == rows.width and any(below[1:]):
+            return start  # A label with nothing observed, or the name of the only column.
+        if rows.width == 1 and is_value(below[0]):
+            return start
+    return len(sample) - 1
+
+
+def _is_commented_header(rows: Rows, expected: Sequence[str]) -> bool:
+    """NumPy's savetxt writes its header as a comment."""
+    first = rows.sample[0][1]
+    above = _share(rows.comment, expected)
+    return len(rows.comment) == len(first) and above >= 0.5 and above > _share(first, expected)
+
+
+def _is_header(rows: Rows, start: int, expected: Sequence[str]) -> bool:
+    line, first = rows.sample[start]
+    body = [cells for _, cells in rows.sample[start + 1 :]]
+    corner, *rest = first
+    nodes = [
+        cell for cell, at in zip(first, positions(first, expected), strict=True) if at is not None
+    ]
+    if any(not is_number(cell) for cell in nodes if cell.lower() not in MISSING and cell != corner):
+        return True
+    if not all(map(is_value, rest)):
+        # A stray word among fractions is a mistake in the data.
+        return 2 * sum(is_number(cell) and not cell.isdigit() for cell in rest) < len(rest)
+    labels = [row[0] for row in body if row[0]]
+    if not is_value(corner):
+        if _LABEL_WORDS.fullmatch(word(corner)) or (labels and not _is_text(labels)):
+            return True
+        if labels and not _has_digit(corner) and all(map(_has_digit, labels)):
+            return True
+    names = [cell for cell in (first if is_value(corner) else rest) if cell]
+    if not body or not names or len(set(names)) < len(names) or "" in rest[:-1]:
+        return False
+
+    # What is left is a row of distinct numbers: readings, or the names of numbered nodes.
+    share = _share(names, expected)
+    fractions = any(is_number(cell) and not cell.isdigit() for row in body for cell in row[1:])
+    many = len(names) >= _TOO_MANY_FOR_CHANCE
+    if names == list(expected) or (share > 0.5 and many) or (share == 1 and fractions):
+        return True
+    if share > 0.5 or (all(map(str.isdigit, names)) and many and fractions):
+        raise rows.source.error(
+            "this row could be readings or the names of nodes; say which (--header or --no-header)",
+            line,
+        )
+    return False
+
+
+def _share(cells: Sequence[str], expected: Sequence[str]) -> float:
+    """The fraction of the cells that are distinct expected names."""
+    found = set(positions(list(map(as_name, cells)), expected)) - {None}
+    return len(found) / max(1, sum(map(bool, cells)))
+
+
+def _is_text(cells: Sequence[str]) -> bool:
+    """Whether most cells are not numbers. Dates such as 1.2.2024 are not."""
+    texts = sum(not is_value(cell) or bool(re.match(r"\d+\.\d\d?\.", cell)) for cell in cells)
+    return 2 * texts > len(cells)
+
+
+def _has_digit(cell: str) -> bool:
+    return any(map(str.isdigit, cell))

@@ -1,0 +1,135 @@
+"""Tables of numbers, from any supported file, whole or in batches."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import chain
+
+import numpy as np
+import scipy.sparse
+
+from dcr_lightning._io.arrays import Matrix, is_array_file, read_array, read_names
+from dcr_lightning._io.layout import find_layout
+from dcr_lightning._io.numbers import Numbers
+from dcr_lightning._io.rows import Rows, as_name
+from dcr_lightning._io.source import Dialect, FilePath, Source
+
+_NO_GAPS = "a matrix must be complete; write 0 for a zero"
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Float64 `values` (rows, columns), NaN where missing, and the names that the file gave."""
+
+    values: Matrix
+    columns: tuple[str, ...] | None = None
+    labels: tuple[str, ...] | None = None
+    label_header: str | None = None
+
+
+def iter_table(
+    path: FilePath,
+    rows: int | None = None,
+    *,
+    expected: Sequence[str] = (),
+    dialect: Dialect | None = None,
+) -> Iterator[Table]:
+    """A table in batches of `rows` rows. Text, workbooks and .npy files take bounded memory.
+
+    `expected` holds the names that the columns may have. It tells a header of numbered nodes
+    from a row of readings, and a column of labels from a node.
+    """
+    if rows is not None and rows < 1:
+        raise ValueError(f"rows must be at least 1, not {rows}")
+    source = Source(path, dialect)
+    if not is_array_file(source):
+        with Rows(source) as text:
+            yield from text_tables(text, rows, expected)
+        return
+    table = array_table(source)
+    values = table.values.tocsr() if scipy.sparse.issparse(table.values) else table.values
+    rows = rows or values.shape[0]
+    for start in range(0, values.shape[0], rows):
+        batch = values[start : start + rows]
+        source.require_size(batch.shape, batch.shape[0] * batch.shape[1])
+        batch = batch.toarray() if scipy.sparse.issparse(batch) else np.array(batch, np.float64)
+        _refuse(source, np.isinf(batch), batch, "use NaN for a missing value", start)
+        labels = table.labels and table.labels[start : start + rows]
+        yield replace(table, values=batch, labels=labels)
+
+
+def read_table(
+    path: FilePath, *, expected: Sequence[str] = (), dialect: Dialect | None = None
+) -> Table:
+    """A whole table; see `iter_table`."""
+    return joined(list(iter_table(path, expected=expected, dialect=dialect)))
+
+
+def read_matrix(
+    path: FilePath, *, expected: Sequence[str] = (), dialect: Dialect | None = None
+) -> Table:
+    """A table with no missing value, whose `values` are sparse if the file stores them so."""
+    source = Source(path, dialect)
+    if not is_array_file(source):
+        with Rows(source) as text:
+            return joined(list(text_tables(text, None, expected, missing=_NO_GAPS)))
+    table = array_table(source)
+    if not scipy.sparse.issparse(table.values):
+        values = np.array(table.values, np.float64)
+        _refuse(source, ~np.isfinite(values), values, _NO_GAPS)
+        return replace(table, values=values)
+    bad = table.values.copy()
+    bad.data = ~np.isfinite(bad.data)
+    if bad.data.any():
+        _refuse(source, bad, table.values.tocsr(), _NO_GAPS)
+    return table
+
+
+def text_tables(
+    rows: Rows, size: int | None, expected: Sequence[str], missing: str | None = None
+) -> Iterator[Table]:
+    """The table in a text file or a worksheet, `size` rows at a time."""
+    layout = find_layout(rows, expected)
+    width, label, columns, header = layout.width, layout.label, layout.columns, layout.header
+    if not columns or layout.start == len(rows.sample):
+        raise rows.source.error("there are no numbers, only names", rows.sample[-1][0])
+    names = header and tuple(as_name(header[i]) for i in columns)
+    label_header = as_name(header[label]) if header and label is not None else None
+    sample = [row[i] for _, row in rows.sample[layout.start :] for i in columns if i < len(row)]
+    numbers = Numbers(rows, sample, missing=missing)
+    repeated = header if label is not None else None
+    for lines, cells in rows.blocks(layout.start, width, size, repeated):
+        labels = None if label is None else tuple(map(as_name, cells[label::width]))
+        if len(columns) < width:
+            cells = [cells[row + i] for row in range(0, len(cells), width) for i in columns]
+        yield Table(numbers.parse(cells, lines, columns), names or None, labels, label_header)
+
+
+def array_table(source: Source) -> Table:
+    """The table in a binary or Matrix Market file, as it is stored. A vector is one row."""
+    values, names = read_array(source), read_names(source)
+    values = values.reshape(1, -1) if values.ndim == 1 else values
+    if 0 in values.shape:
+        raise source.error(f"its shape is {values.shape}, so it holds no numbers")
+    for name, size in zip(("labels", "columns"), values.shape, strict=True):
+        if name in names and len(names[name]) != size:
+            raise source.error(f"{name} has {len(names[name])} names, where {size} are needed")
+    if len(set(names.get("columns", ()))) < len(names.get("columns", ())):
+        raise source.error("a name repeats in columns; rename one")
+    label_header = next(iter(names.get("label_header", ())), None)
+    return Table(values, names.get("columns"), names.get("labels"), label_header)
+
+
+def joined(tables: Sequence[Table]) -> Table:
+    """The batches of one table, end to end."""
+    if len(tables) == 1:
+        return tables[0]
+    labels = tuple(chain.from_iterable(table.labels or () for table in tables))
+    values = np.concatenate([table.values for table in tables])
+    return replace(tables[0], values=values, labels=labels or None)
+
+
+def _refuse(source: Source, bad: Matrix, values: Matrix, remedy: str, offset: int = 0) -> None:
+    rows, columns = bad.nonzero()
+    if len(rows):
+        place = f"row {offset + rows[0] + 1}, column {columns[0] + 1}"
+        raise source.error(f"{place} is {values[rows[0], columns[0]]}; {remedy}")
