@@ -1,0 +1,56 @@
+"""Versioned files that hold only tensors and plain values, so that loading one runs no code."""
+
+import pickle
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from dcr_lightning._io.atomic import atomic_path
+
+_STAMP = "dcr_lightning_format"
+
+
+@dataclass(frozen=True)
+class Format:
+    """A kind of stored dictionary, and the newest version of it that this code knows."""
+
+    name: str
+    version: int
+
+    def stamp(self, values: dict[str, Any]) -> dict[str, Any]:
+        """`values`, marked as this format."""
+        return {**values, _STAMP: {"name": self.name, "version": self.version}}
+
+    def check(self, values: Any, source: object) -> None:
+        """Refuse values of another kind or a newer version. `source` names them in the error."""
+        stamp = values.get(_STAMP) if isinstance(values, dict) else None
+        if not isinstance(stamp, dict) or not isinstance(stamp.get("version"), int):
+            raise ValueError(f"{source} is not a {self.name} that dcr_lightning saved")
+        if stamp.get("name") != self.name:
+            raise ValueError(f"{source} holds a {stamp.get('name')}, not a {self.name}")
+        if stamp["version"] > self.version:
+            raise ValueError(
+                f"{source} has the newer format version {stamp['version']}, and this release reads "
+                f"up to version {self.version}; upgrade dcr_lightning"
+            )
+
+
+def save(values: dict[str, Any], path: str | PathLike[str]) -> None:
+    """Write `values`. A failure leaves whatever was at `path` as it was."""
+    with atomic_path(Path(path)) as temporary:
+        torch.save(values, temporary)
+
+
+def load(path: str | PathLike[str], map_location: Any = "cpu") -> Any:
+    """Read what `save` or Lightning wrote, with ``weights_only=True``."""
+    with Path(path).open("rb") as file:
+        try:
+            return torch.load(file, map_location=map_location, weights_only=True)
+        except (pickle.UnpicklingError, RuntimeError, OSError, EOFError, LookupError) as error:
+            raise ValueError(
+                f"{path} is truncated, damaged, or not a file of tensors and plain values; "
+                "restore it from a copy, or write it again"
+            ) from error
