@@ -88,7 +88,7 @@ class _PerInstance(_Precise):
         self.add_state("count", torch.tensor(0), "sum")
 
     def _add(self, scores: Tensor) -> None:
-        reduce = {"mean": torch.sum, "max": torch.max, "min": torch.min}[self.reduction]
+        reduce = getattr(torch, "sum" if self.reduction == "mean" else self.reduction)
         values = [getattr(self, self._state)[None], self._tensor(scores, "scores").flatten()]
         setattr(self, self._state, reduce(torch.cat(values)))
         self.count = self.count + scores.numel()

@@ -65,10 +65,11 @@ class CvxpyReference(nn.Module):
         self._require_small(quadratic)
         quadratic = checked(quadratic)
         flat, shape = quadratic.flattened(), (*quadratic.batch_shape, self.graph.num_nodes)
-        if not len(flat.b):
-            return b.new_zeros(shape) + sum(t.sum() * 0 for t in flat.tensors).to(b)
         if (unobserved := unobserved_nodes(flat)) is not None:
             warn_unobserved(unobserved, self.graph._names)
+        if not flat.b.numel():  # No instance, or no observation: x = 0, and so is each gradient.
+            nothing = torch.cat([tensor.flatten()[:0] for tensor in flat.tensors])
+            return b.new_zeros(shape) + nothing.sum().to(b)
         x = self._solve(flat).reshape(shape)
         return certified(quadratic, x, self.tol, "SCS").to(b.device, b.dtype)
 
