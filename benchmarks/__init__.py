@@ -1,0 +1,1 @@
+"""The library beside its peers, at equal accuracy. Run `python -m benchmarks --help`."""
