@@ -8,6 +8,7 @@ from torch import Tensor
 
 from dcr_lightning._graph import Graph, Topology, require_graph
 from dcr_lightning._graph.edges import checked_endpoints
+from dcr_lightning._linalg import laplacian_solver
 from dcr_lightning._tensors import Array, as_real, outside_transforms, precise_dtype, require_finite
 
 _NUMBERS_PER_SOLVE = 2**22
@@ -75,19 +76,13 @@ class SparseSolves:
         return _Solve.apply(self, weight, v)
 
     def solve(self, weight: Tensor, v: Tensor) -> Tensor:
-        from dcr_lightning._linalg import laplacian_solver
-
         if not v.numel() or not self.topology.num_edges:
             return torch.zeros_like(v)
-        dtype = precise_dtype(v.device)
         if self._solver is None:
             with outside_transforms():
-                self._solver = laplacian_solver(self.topology, weight.detach().to(dtype))
-        rows = self.topology.center(v.to(dtype)).reshape(-1, v.shape[-1])
-        # As in any linear layer, NaN and infinity pass through: a loss scaler counts on that.
-        finite = rows.sum(-1, keepdim=True).isfinite()
-        x = self._solver(torch.where(finite, rows, 0)).to(v.dtype)
-        return torch.where(finite.reshape(*v.shape[:-1], 1), x.reshape(v.shape), torch.nan)
+                self._solver = laplacian_solver(self.topology, weight)
+        # The copy makes the result no view, so that the caller may change it in place.
+        return self._solver(v.reshape(-1, v.shape[-1])).reshape(v.shape).clone()
 
 
 class _Solve(torch.autograd.Function):

@@ -90,12 +90,15 @@ class PseudoinverseLayer(nn.Module):
         with outside_transforms(), torch.autocast(_device_of(graph).type, enabled=False):
             layer = cls(*learning.learn(graph._topology, _constant(graph), settings, progress))
         if settings.unbiased:
-            layer._warn_if_inaccurate(stopped=len(layer.history) - 1 == max_iter)
+            stopped = len(layer.history) - 1 == max_iter
+            layer._warn_if_inaccurate(
+                "raise max_iter" if stopped else "lower tol, or use PseudoinverseLayer.exact"
+            )
         return layer
 
     @classmethod
     def exact(cls, graph: Graph, *, dense: bool | None = None) -> "PseudoinverseLayer":
-        """L† itself: a matrix if `dense`, and otherwise sparse solves in memory linear in the edges.
+        """L† itself: a matrix if `dense`, or else sparse solves in memory linear in the edges.
 
         By default it is dense up to 4096 nodes. No gradient reaches the graph's weights; for that,
         use `apply_pseudoinverse`.
@@ -106,7 +109,7 @@ class PseudoinverseLayer(nn.Module):
                 return cls(forms.Sparse(topology, weight))
             require_room(_DENSE_COPIES * n * n, weight, f"a dense L† of order {n:,}", "drop dense")
             layer = cls(forms.Dense(topology, weight, forms.dense_pseudoinverse(topology, weight)))
-        layer._warn_if_inaccurate(stopped=False)
+        layer._warn_if_inaccurate("drop the weakest edges, or raise their weights")
         return layer
 
     def forward(self, v: Array) -> Tensor:
@@ -199,22 +202,15 @@ class PseudoinverseLayer(nn.Module):
         self._topology = Topology(to_numpy(self.edge_index).copy(), self._topology.num_nodes)
         self._cache = None
 
-    def _warn_if_inaccurate(self, *, stopped: bool) -> None:
-        if self.error <= _ACCURACY:
-            return
-        cause = (
-            "raise max_iter"
-            if stopped
-            else f"L may be too ill-conditioned for {self.edge_weight.dtype}, with edge weights "
-            f"from {self.edge_weight.min():.0e} to {self.edge_weight.max():.0e}; drop the weakest "
-            "edges, or raise their weights"
-        )
-        warnings.warn(
-            f"the pseudoinverse missed its accuracy: its error is {self.error:.1e}, above "
-            f"{_ACCURACY:.0e}; {cause}",
-            RuntimeWarning,
-            stacklevel=3,
-        )
+    def _warn_if_inaccurate(self, remedy: str) -> None:
+        if not self.error <= _ACCURACY:
+            warnings.warn(
+                f"the pseudoinverse missed its accuracy: its error is {self.error:.1e}, above "
+                f"{_ACCURACY:.0e}, with edge weights from {self.edge_weight.min():.0e} to "
+                f"{self.edge_weight.max():.0e} in {self.edge_weight.dtype}; {remedy}",
+                RuntimeWarning,
+                stacklevel=3,
+            )
 
 
 def _device_of(graph: Graph) -> torch.device:

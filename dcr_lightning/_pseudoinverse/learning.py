@@ -104,6 +104,20 @@ def learn(
     )
     if not d:
         return Dense(topology, weight, weight.new_zeros(n, n)), []
+    if not settings.unbiased or topology.num_components == 1:
+        return _estimate(topology, weight, settings, progress)
+    # L† has a block for each component, so each may be learned in its own unit of weight.
+    labels, tails = topology.labels.on(weight.device), topology.edges.on(weight.device)[0]
+    unit = topology.spread(topology.component_means(topology.degrees(weight)))
+    scaled, history = _estimate(topology, weight / unit[tails], settings, progress)
+    blocks = (labels[:, None] == labels) & (unit > 0)
+    return LearnedDense(topology, weight, torch.where(blocks, scaled.dense() / unit, 0)), history
+
+
+def _estimate(
+    topology: Topology, weight: Tensor, settings: Settings, progress: bool
+) -> tuple[Form, list[float]]:
+    d, count = probes.rank(topology), settings.count(topology)
     if settings.probes == "frame":
         coordinates, basis = probes.frame(topology, weight, int(settings.seed))
     else:
