@@ -13,7 +13,9 @@ if TYPE_CHECKING:
     from dcr_lightning import metrics as metrics
     from dcr_lightning._graph import Graph as Graph
     from dcr_lightning._layers import LaplacianNNLS as LaplacianNNLS
+    from dcr_lightning._layers import LaplacianUnmixing as LaplacianUnmixing
     from dcr_lightning._problem import ConvergenceError as ConvergenceError
+    from dcr_lightning._problem import Operator as Operator
     from dcr_lightning._problem import Problem as Problem
     from dcr_lightning._problem import Solution as Solution
     from dcr_lightning._pseudoinverse import PseudoinverseLayer as PseudoinverseLayer
@@ -21,6 +23,7 @@ if TYPE_CHECKING:
     from dcr_lightning._pseudoinverse import effective_resistance as effective_resistance
     from dcr_lightning._reference import CvxpyReference as CvxpyReference
     from dcr_lightning._solver import solve as solve
+    from dcr_lightning._solver import unmix as unmix
     from dcr_lightning._training import DualReconstruction as DualReconstruction
     from dcr_lightning._training import FileData as FileData
     from dcr_lightning._training import SyntheticData as SyntheticData
@@ -28,22 +31,25 @@ if TYPE_CHECKING:
     from dcr_lightning._training import reconstruct as reconstruct
 
 _HOMES = {
-    "effective_resistance": "_pseudoinverse",
-    "FileData": "_training",
-    "SyntheticData": "_training",
-    "reconstruct": "_training",
-    "envelope_loss": "_training",
     "ConvergenceError": "_problem",
     "CvxpyReference": "_reference",
     "DualReconstruction": "_training",
+    "FileData": "_training",
     "Graph": "_graph",
     "LaplacianNNLS": "_layers",
+    "LaplacianUnmixing": "_layers",
+    "Operator": "_problem",
     "Problem": "_problem",
     "PseudoinverseLayer": "_pseudoinverse",
     "Solution": "_problem",
+    "SyntheticData": "_training",
     "apply_pseudoinverse": "_pseudoinverse",
+    "effective_resistance": "_pseudoinverse",
+    "envelope_loss": "_training",
     "metrics": "metrics",
+    "reconstruct": "_training",
     "solve": "_solver",
+    "unmix": "_solver",
 }
 __all__ = list(_HOMES)
 

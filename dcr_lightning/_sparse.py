@@ -11,6 +11,8 @@ from torch import Tensor
 
 from dcr_lightning._tensors import csr_matrix, outside_transforms, to_numpy
 
+Multiplier = Callable[[Tensor], Tensor]
+
 
 class Indices:
     """An integer array on the host, with a copy on each device that asks for it."""
@@ -56,7 +58,7 @@ class Pattern:
         terms = values * pick(x, self.columns.on(x.device))
         return sum_into(terms, self.rows.on(x.device), self.shape[0])
 
-    def multiplier(self, values: Tensor) -> Callable[[Tensor], Tensor]:
+    def multiplier(self, values: Tensor) -> Multiplier:
         """x ↦ Mx for x of shape (batch, columns), for inner loops that need no gradient."""
         if values.ndim > 1 or values.device.type not in ("cpu", "cuda") or not values.numel():
             return lambda x: self.multiply(values, x)
@@ -83,3 +85,13 @@ class Pattern:
         places = self.rows.array.astype(dtype), self.columns.array.astype(dtype)
         csr = scipy.sparse.csr_array((np.arange(count, dtype=dtype), places), shape=self.shape)
         return Indices(csr.indptr), Indices(csr.indices), Indices(csr.data)
+
+
+def sparse_times(rows: Tensor, matrix: Tensor) -> Tensor:
+    """rows (k, p) times a dense matrix (p, q), skipping the zeros of `rows` if that pays."""
+    if matrix.numel() < 2**17 or rows.count_nonzero() > rows.numel() / 5:
+        return rows @ matrix
+    row, column = rows.nonzero().T
+    offsets = torch.searchsorted(row.contiguous(), torch.arange(len(rows) + 1, device=row.device))
+    shape = len(rows), len(matrix)
+    return csr_matrix(offsets, column.contiguous(), rows[row, column], shape) @ matrix

@@ -1,17 +1,24 @@
 """Moving users' arrays into torch, and checking what they hold."""
 
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 import scipy.sparse
 import torch
 from torch import Tensor
 
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
 Array = Any
 """A torch tensor, a NumPy array, a SciPy sparse matrix or nested sequences of numbers."""
+
+Rows = Tensor | slice | None
+"""Some instances of a batch, in order; None for all of them."""
 
 
 def as_real(value: Array, name: str) -> Tensor:
@@ -81,9 +88,33 @@ def outside_transforms() -> Iterator[None]:
         yield
 
 
+def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
+    """Keep matrix products in the dtype of their arguments."""
+    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+        return torch.autocast(device.type, enabled=False)
+    return nullcontext()
+
+
+def uncompiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """`torch.compiler.disable`, without the seconds that importing the compiler takes."""
+
+    @wraps(function)
+    def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        if torch.compiler.is_compiling():
+            return torch.compiler.disable(function)(*args, **kwargs)
+        return function(*args, **kwargs)
+
+    return call
+
+
 def precise_dtype(device: torch.device) -> torch.dtype:
     """The widest floating-point type of a device."""
     return torch.float32 if device.type == "mps" else torch.float64
+
+
+def select_rows(tensor: Tensor, rows: Rows, core_dims: int = 1) -> Tensor:
+    """The `rows` of a tensor with one batch axis. A shared tensor has none, and stays whole."""
+    return tensor[rows] if rows is not None and tensor.ndim > core_dims else tensor
 
 
 def require(good: Tensor, values: Tensor, name: str, remedy: str) -> None:

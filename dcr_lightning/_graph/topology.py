@@ -8,7 +8,7 @@ import torch
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
-from dcr_lightning._sparse import Indices, Pattern, pick, sum_into
+from dcr_lightning._sparse import Indices, Multiplier, Pattern, pick, sum_into
 
 
 class Topology:
@@ -64,6 +64,14 @@ class Topology:
         tails, heads = self.edges.on(x.device)
         flow = weight * self.differences(x)
         return sum_into(flow, tails, self.num_nodes) - sum_into(flow, heads, self.num_nodes)
+
+    def laplacian_multiplier(self, weight: Tensor) -> Multiplier:
+        """x ↦ Lx for inner loops: faster than `laplacian_product`, with no gradient."""
+        return self.pattern.multiplier(self.entries(weight))
+
+    def energy(self, weight: Tensor, x: Tensor) -> Tensor:
+        """xᵀLx."""
+        return (weight * self.differences(x).square()).sum(-1)
 
     def component_sums(self, x: Tensor) -> Tensor:
         """The sum of x on each component: (..., n) → (..., components)."""

@@ -2,14 +2,17 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from functools import reduce
+from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from dcr_lightning._sparse import Pattern, sum_into
+from dcr_lightning._sparse import Multiplier, Pattern, sum_into
 from dcr_lightning._tensors import Array, as_real, is_sparse, require_finite, sparse_entries
+
+_BLOCK = 2**18
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +25,10 @@ class Design(ABC):
 
     shape: tuple[int, int]
     values: Tensor
-    core_dims: ClassVar[int]
+
+    @property
+    @abstractmethod
+    def core_dims(self) -> int: ...
 
     @abstractmethod
     def apply(self, x: Tensor) -> Tensor:
@@ -36,9 +42,32 @@ class Design(ABC):
     def column_squares(self, weights: Tensor) -> Tensor:
         """The diagonal of AᵀWA."""
 
-    @abstractmethod
     def dense(self) -> Tensor:
         """A, of shape (..., m, n)."""
+        n = self.shape[1]
+        return self.apply(torch.eye(n, dtype=self.values.dtype, device=self.values.device)).mT
+
+    def gram(self, weights: Tensor) -> Tensor:
+        """AᵀWA, of shape (..., n, n)."""
+        matrix = self.dense()
+        return matrix.mT @ (weights.unsqueeze(-1) * matrix)
+
+    def rows(self, index: Tensor) -> Tensor:
+        """Rows `index` (k,) or (batch, k) of A, as a dense (k, n) or (batch, k, n)."""
+        picks = self.values.new_zeros(*index.shape, self.shape[0])
+        picks = picks.scatter_(-1, index.unsqueeze(-1), 1)
+        if self.values.ndim == self.core_dims:
+            return self.adjoint(picks)
+        return self.with_values(self.values.unsqueeze(1)).adjoint(picks)
+
+    def multipliers(self) -> tuple[Multiplier, Multiplier]:
+        """`apply` and `adjoint` for inner loops: on (batch, ·), with no gradient."""
+        return self.apply, self.adjoint
+
+    @property
+    def has_diagonal_gram(self) -> bool:
+        """Whether each row of A is known to read at most one node, as those of a mask do."""
+        return False
 
     def check(self) -> None:
         require_finite(self.values, "A")
@@ -61,8 +90,12 @@ class Identity(Design):
     def column_squares(self, weights: Tensor) -> Tensor:
         return weights
 
-    def dense(self) -> Tensor:
-        return torch.eye(self.shape[0], dtype=self.values.dtype, device=self.values.device)
+    def gram(self, weights: Tensor) -> Tensor:
+        return torch.diag_embed(weights)
+
+    @property
+    def has_diagonal_gram(self) -> bool:
+        return True
 
 
 class Dense(Design):
@@ -75,7 +108,12 @@ class Dense(Design):
         return times(y, self.values)
 
     def column_squares(self, weights: Tensor) -> Tensor:
-        return times(weights, self.values.square())
+        if self.values.numel() <= _BLOCK:
+            return times(weights, self.values.square())
+        # In blocks that stay in the cache, and with no second copy of A.
+        rows = max(1, _BLOCK * self.shape[0] // self.values.numel())
+        blocks = zip(weights.split(rows, -1), self.values.split(rows, -2), strict=True)
+        return reduce(torch.add, (times(part, block.square()) for part, block in blocks))
 
     def dense(self) -> Tensor:
         return self.values
@@ -83,7 +121,7 @@ class Dense(Design):
 
 @dataclass(frozen=True, eq=False)
 class Sparse(Design):
-    """The matrices of a batch share one pattern: the union of their own."""
+    """The matrices of a batch share one pattern: the union of their own, sorted by row."""
 
     pattern: Pattern
     core_dims = 1
@@ -99,6 +137,25 @@ class Sparse(Design):
 
     def dense(self) -> Tensor:
         return self.pattern.dense(self.values)
+
+    def gram(self, weights: Tensor) -> Tensor:
+        (m, n), total = self.shape, weights.new_zeros(())
+        rows, columns = self.pattern.rows.array, self.pattern.columns.array
+        height = max(n, _BLOCK // n)  # Dense a block at a time, none much larger than the result.
+        for top in range(0, max(m, 1), height):
+            first, last = np.searchsorted(rows, [top, top + height])
+            shape = min(height, m - top), n
+            block = Pattern(rows[first:last] - top, columns[first:last], shape)
+            matrix = Dense(shape, block.dense(self.values[..., first:last]))
+            total = total + matrix.gram(weights[..., top : top + height])
+        return total
+
+    def multipliers(self) -> tuple[Multiplier, Multiplier]:
+        return self.pattern.multiplier(self.values), self.pattern.transposed.multiplier(self.values)
+
+    @property
+    def has_diagonal_gram(self) -> bool:
+        return bool(np.diff(self.pattern.rows.array).all())
 
     def check(self) -> None:
         if not self.values.isfinite().all():

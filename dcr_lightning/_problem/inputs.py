@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from dcr_lightning._graph import Graph, require_graph
-from dcr_lightning._problem.design import as_design
+from dcr_lightning._problem.design import Design, as_design
+from dcr_lightning._problem.operator import Operator
 from dcr_lightning._problem.quadratic import FIELDS, Quadratic
 from dcr_lightning._tensors import (
     Array,
@@ -38,22 +39,34 @@ def assemble(
 ) -> Quadratic:
     """The problem on the device of `b`, in that device's widest dtype."""
     require_graph(graph)
-    dtype = precise_dtype(b.device)
+    b, n = b.to(precise_dtype(b.device)), graph.num_nodes
+    design = A._design(n, b) if isinstance(A, Operator) else as_design(A, n, b)
+    _require_last_axis(b, "b", design.shape[0], "node, as A is None" if A is None else "row of A")
+    return assemble_with(design, b, graph, alpha, weights, l1, edge_weight)
+
+
+def assemble_with(
+    design: Design,
+    b: Tensor,
+    graph: Graph,
+    alpha: Array,
+    weights: Array | None,
+    l1: Array,
+    edge_weight: Array | None,
+) -> Quadratic:
+    """The problem for a design that fits `b`, in the dtype and on the device of `b`."""
 
     def convert(value: Array, name: str) -> Tensor:
-        return as_real(value, name).to(b.device, dtype)
+        return as_real(value, name).to(b)
 
-    b = b.to(dtype)
-    design = as_design(A, graph.num_nodes, b)
     m = design.shape[0]
-    _require_last_axis(b, "b", m, "node, as A is None" if A is None else "row of A")
     weights = b.new_ones(m) if weights is None else convert(weights, "weights")
     _require_last_axis(weights, "weights", m, "entry of b")
     edge_weight = convert(graph.edge_weight if edge_weight is None else edge_weight, "edge_weight")
     _require_last_axis(edge_weight, "edge_weight", graph.num_edges, "column of graph.edge_index")
     quadratic = Quadratic(
         graph._topology,
-        design.with_values(design.values.to(dtype)),
+        design.with_values(design.values.to(b.dtype)),
         b,
         weights,
         convert(alpha, "alpha").unsqueeze(-1),
@@ -81,12 +94,17 @@ def checked(quadratic: Quadratic) -> Quadratic:
     require_nonnegative(quadratic.alpha.squeeze(-1), "alpha")
     require_nonnegative(quadratic.l1.squeeze(-1), "l1")
     require_nonnegative(quadratic.edge_weight, "edge_weight")
-    b = quadratic.b
-    if b.sum().isfinite():
-        return quadratic
-    good = b.isfinite() | (b.isnan() & (quadratic.weights == 0))
-    require(good, b, "b", "b must be finite; to mark a NaN as not observed, give it weight 0")
-    return filled(quadratic)
+    return quadratic if require_observed(quadratic.b, quadratic.weights, "b") else filled(quadratic)
+
+
+def require_observed(values: Tensor, weights: Tensor, name: str) -> bool:
+    """Refuse inf, and NaN where the weight is not 0. Returns whether there is no NaN at all."""
+    if values.sum().isfinite():
+        return True
+    good = values.isfinite() | (values.isnan() & (weights == 0))
+    remedy = f"{name} must be finite; to mark a NaN as not observed, give it weight 0"
+    require(good, values, name, remedy)
+    return False
 
 
 def filled(quadratic: Quadratic) -> Quadratic:
@@ -98,21 +116,23 @@ def unobserved_nodes(quadratic: Quadratic) -> Tensor | None:
     """Where no observation reaches a node, as a mask (..., n); None if there is no such node."""
     if quadratic.data_diagonal.all():
         return None
-    topology = quadratic.topology
-    reached = topology.spread(topology.component_sums(quadratic.data_diagonal))
-    unobserved = torch.where(quadratic.alpha > 0, reached, quadratic.data_diagonal) == 0
+    topology, seen = quadratic.topology, quadratic.feasible.common_unit(quadratic.data_diagonal)
+    reached = topology.spread(topology.component_sums(seen))
+    unobserved = torch.where(quadratic.alpha > 0, reached, seen) == 0
     return unobserved if unobserved.any() else None
 
 
-def warn_unobserved(unobserved: Tensor, names: Sequence[str] | None) -> None:
-    """Say which nodes are set to 0 for want of any observation."""
+def warn_unobserved(unobserved: Tensor, names: Sequence[str] | None, value: str = "0") -> None:
+    """Say which nodes are set to `value` for want of any observation."""
     nodes = np.flatnonzero(to_numpy(unobserved.reshape(-1, unobserved.shape[-1]).any(0)))
+    if not len(nodes):
+        return
     listed = ", ".join(names[i] if names else str(i) for i in nodes[:_NODES_NAMED])
     if len(nodes) > _NODES_NAMED:
         listed += f" and {len(nodes) - _NODES_NAMED} more"
     scope = ", in at least one instance" if unobserved.ndim > 1 and len(unobserved) > 1 else ""
     warnings.warn(
-        f"no observation reaches these nodes through the graph{scope}, so x is 0 there: {listed}",
+        f"no observation reaches these nodes through the graph{scope}, so x is {value} there: {listed}",
         stacklevel=2,
     )
 

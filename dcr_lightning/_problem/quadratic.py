@@ -11,8 +11,12 @@ from torch.linalg import vector_norm
 
 from dcr_lightning._graph import Topology
 from dcr_lightning._problem.design import Design
+from dcr_lightning._problem.feasible import Orthant
+from dcr_lightning._problem.gauge import Gauge
+from dcr_lightning._tensors import Rows, select_rows
 
 FIELDS = ("A", "b", "weights", "alpha", "l1", "edge_weight")
+ORTHANT = Orthant()
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +34,7 @@ class Quadratic:
     alpha: Tensor
     l1: Tensor
     edge_weight: Tensor
+    feasible: Orthant = ORTHANT
 
     def lam(self, x: Tensor) -> Tensor:
         """λ = w (Ax − b)."""
@@ -48,9 +53,12 @@ class Quadratic:
     def objective(self, x: Tensor, misfit: Tensor | None = None) -> Tensor:
         """f(x). Pass `misfit` = Ax − b if it is at hand."""
         misfit = self.design.apply(x) - self.b if misfit is None else misfit
-        roughness = self.alpha * self.edge_weight * self.topology.differences(x).square()
-        fit = self.weights * misfit.square()
-        return (fit.sum(-1) + roughness.sum(-1)) / 2 + (self.l1 * x).sum(-1)
+        return (self.weights * misfit.square()).sum(-1) / 2 + self.penalty(x)
+
+    def penalty(self, x: Tensor) -> Tensor:
+        """(α/2) xᵀLx + l1 Σx."""
+        energy = self.topology.energy(self.edge_weight, x)
+        return self.alpha.squeeze(-1) / 2 * energy + self.l1.squeeze(-1) * x.sum(-1)
 
     @cached_property
     def linear_term(self) -> Tensor:
@@ -66,21 +74,31 @@ class Quadratic:
     def scale(self) -> Tensor:
         """s = √diag(H), the natural unit of each coordinate; 1 where H has a zero row."""
         diagonal = self.data_diagonal + self.alpha * self.topology.degrees(self.edge_weight)
+        diagonal = self.feasible.common_unit(diagonal)
         return torch.where(diagonal > 0, diagonal, 1).sqrt()
+
+    @cached_property
+    def gauge(self) -> Gauge:
+        initial = vector_norm(self.linear_term.clamp(min=0) / self.scale, dim=-1)
+        return Gauge(self.scale, initial, vector_norm(self.weights.sqrt() * self.b, dim=-1))
 
     def kkt_residual(
         self, x: Tensor, gradient: Tensor | None = None, dtype: torch.dtype | None = None
     ) -> Tensor:
-        """‖min(s x, ∇f / s)‖, relative to its value at x = 0; see `relative_residual`.
-
-        `dtype` is the precision that x was rounded to, if that is not its own.
-        """
+        """The residual of `Gauge`. `dtype` is the precision that x was rounded to."""
         gradient = self.gradient(x) if gradient is None else gradient
-        initial = vector_norm(self.linear_term.clamp(min=0) / self.scale, dim=-1)
-        data = vector_norm(self.weights.sqrt() * self.b, dim=-1)
-        return relative_residual(
-            self.scale * x, gradient / self.scale, initial, data, dtype or x.dtype
-        )
+        return self.gauge.residual(x, self.feasible.multiplier(x, gradient), dtype or x.dtype)
+
+    def hessian(self) -> Tensor:
+        """H as a dense matrix, (..., n, n)."""
+        pattern, entries = self.topology.pattern, self.topology.entries(self.edge_weight)
+        return self.design.gram(self.weights) + pattern.dense(self.alpha * entries)
+
+    @property
+    def shares_hessian(self) -> bool:
+        """Whether only b and l1 have batch axes."""
+        plain = self.weights.ndim == self.alpha.ndim == self.edge_weight.ndim == 1
+        return plain and self.design.values.ndim == self.design.core_dims
 
     @property
     def tensors(self) -> tuple[Tensor, ...]:
@@ -97,8 +115,9 @@ class Quadratic:
         return broadcast_batch(self.tensors, self.core_dims)
 
     def with_tensors(self, tensors: Sequence[Tensor]) -> "Quadratic":
-        values, *others = tensors
-        return Quadratic(self.topology, self.design.with_values(values), *others)
+        values, b, weights, alpha, l1, edge_weight = tensors
+        design = self.design.with_values(values)
+        return Quadratic(self.topology, design, b, weights, alpha, l1, edge_weight, self.feasible)
 
     def map(self, change: Callable[[Tensor, int], Tensor]) -> "Quadratic":
         """Apply ``change(tensor, core_dims)`` to each of `tensors`."""
@@ -117,24 +136,11 @@ class Quadratic:
         flat[1] = flat[1].expand(math.prod(batch), -1)
         return self.with_tensors(flat)
 
-    def select(self, rows: Tensor | slice) -> "Quadratic":
+    def select(self, rows: Rows) -> "Quadratic":
         """Some instances of a flattened batch."""
+        if rows is None:
+            return self
         return self.map(lambda tensor, dims: select_rows(tensor, rows, dims))
-
-
-def relative_residual(
-    x: Tensor, gradient: Tensor, initial: Tensor, data: Tensor, dtype: torch.dtype
-) -> Tensor:
-    """‖min(x, ∇f)‖ / (initial + θ (‖x‖ + data)), in coordinates where H has a unit diagonal.
-
-    The numerator vanishes exactly at the solutions, and `initial` is its value at x = 0. Rounding
-    x and Ax − b moves the numerator by about eps (‖x‖ + ‖√w b‖). With θ = eps^¼ that stays far
-    below the default tolerance even where `initial` is tiny, as it is for a large α.
-    """
-    precision = torch.finfo(dtype)
-    size = initial + precision.eps**0.25 * (vector_norm(x, dim=-1) + data)
-    violation = vector_norm(torch.minimum(x, gradient), dim=-1)
-    return violation / size.clamp(min=torch.finfo(size.dtype).tiny)
 
 
 def broadcast_batch(tensors: Sequence[Tensor], core_dims: Sequence[int]) -> tuple[int, ...]:
@@ -152,8 +158,3 @@ def flatten_batch(tensor: Tensor, core_dims: int, batch: tuple[int, ...]) -> Ten
     if math.prod(own) == 1:
         return tensor.reshape(core)
     return tensor.expand(*batch, *core).reshape(math.prod(batch), *core)
-
-
-def select_rows(tensor: Tensor, rows: Tensor | slice, core_dims: int = 1) -> Tensor:
-    """The `rows` of a tensor with one batch axis. A shared tensor has none, and stays whole."""
-    return tensor[rows] if tensor.ndim > core_dims else tensor

@@ -1,5 +1,6 @@
 """What a solve returns, and what it raises."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,6 +28,10 @@ class Solution:
     method: str
     """The methods that ran, in order, joined by "+"."""
 
+    def _map(self, change: Callable[[Tensor], Tensor]) -> "Solution":
+        tensors = {name: value for name, value in vars(self).items() if name != "method"}
+        return Solution(**{name: change(t) for name, t in tensors.items()}, method=self.method)
+
 
 class ConvergenceError(RuntimeError):
     """An iteration missed its tolerance. `solution` holds what it reached, if it has a result."""
@@ -49,7 +54,7 @@ def primal_dual(quadratic: Quadratic, x: Tensor) -> tuple[Tensor, Tensor, Tensor
     misfit = quadratic.design.apply(x) - quadratic.b
     lam = quadratic.weights * misfit
     gradient = quadratic.gradient(x, lam)
-    mu = torch.where(x > 0, 0, gradient.clamp(min=0))
+    mu = torch.where(x > 0, 0, quadratic.feasible.multiplier(x, gradient).clamp(min=0))
     return lam, mu, quadratic.objective(x, misfit), gradient
 
 

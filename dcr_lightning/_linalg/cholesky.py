@@ -1,0 +1,59 @@
+"""Batched Cholesky factors of matrices that rounding may have left indefinite."""
+
+import torch
+from torch import Tensor
+
+
+def factorize(matrix: Tensor) -> Tensor:
+    """Lower factors of positive semidefinite matrices (batch, k, k).
+
+    Where one does not exist, the diagonal grows by the smallest multiple of rounding error that
+    makes it so. Such a factor only proposes steps; residuals come from the true matrix.
+    """
+    factor, failed = torch.linalg.cholesky_ex(matrix)
+    growth = matrix.shape[-1] * torch.finfo(matrix.dtype).eps
+    while failed.any() and growth < 1:
+        rows = failed.nonzero().squeeze(-1)
+        grown = matrix[rows]
+        diagonal = grown.diagonal(dim1=-2, dim2=-1)
+        diagonal.copy_(torch.where(diagonal == 0, 1, diagonal * (1 + growth)))
+        factor[rows], failed[rows] = torch.linalg.cholesky_ex(grown)
+        growth *= 10
+    return factor
+
+
+def is_regular(factor: Tensor, scale: Tensor) -> Tensor:
+    """Whether no pivot is lost in rounding, for matrices whose diagonal is scale²."""
+    pivots = factor.diagonal(dim1=-2, dim2=-1) / scale
+    return pivots.amin(-1) > torch.finfo(factor.dtype).eps ** 0.35
+
+
+def substitute(factor: Tensor, rhs: Tensor) -> Tensor:
+    """Solve with the factors (batch, k, k), for rhs (batch, k)."""
+    half = torch.linalg.solve_triangular(factor, rhs.unsqueeze(-1), upper=False)
+    return torch.linalg.solve_triangular(factor.mT, half, upper=True).squeeze(-1)
+
+
+def compact(mask: Tensor) -> tuple[Tensor, Tensor]:
+    """The places of each row's true entries, padded to one length, and which are not padding."""
+    if len(mask) == 1:
+        index = mask[0].nonzero().T
+        return index, torch.ones_like(index, dtype=torch.bool)
+    counts = mask.sum(-1, keepdim=True)
+    real = torch.arange(int(counts.max()), device=mask.device) < counts
+    index = torch.zeros_like(real, dtype=torch.int64).masked_scatter_(real, mask.nonzero()[:, 1])
+    return index, real
+
+
+def principal_blocks(matrix: Tensor, index: Tensor) -> Tensor:
+    """matrix[index][:, index] for each row of index (batch, k), of one matrix or of one each."""
+    places = torch.add(index.unsqueeze(-2), index.unsqueeze(-1), alpha=matrix.shape[-1])
+    flat = matrix.flatten(-2).expand(len(index), -1)
+    return flat.gather(-1, places.flatten(-2)).view(places.shape)
+
+
+def padded(blocks: Tensor, real: Tensor, fill: Tensor | float = 1.0) -> Tensor:
+    """Put a diagonal of `fill` in place of the rows and columns that are not `real`."""
+    blocks = torch.where(real.unsqueeze(-1) & real.unsqueeze(-2), blocks, 0)
+    blocks.diagonal(dim1=-2, dim2=-1).add_(~real * fill)
+    return blocks

@@ -1,0 +1,74 @@
+"""The first half of the safeguard: Mehrotra's interior-point method, to find the face.
+
+Its iteration count hardly depends on the conditioning, and its systems H + diag(z/x) are definite
+even where H is singular.
+"""
+
+import torch
+from torch import Tensor
+from torch.linalg import vecdot
+
+from dcr_lightning._solver.methods.base import Method, Request
+from dcr_lightning._solver.search import Search
+
+_MAX_STEPS = 60
+_FORCING = 1e-3
+_TO_BOUNDARY = 0.995
+
+
+def interior_point(search: Search, method: Method, rows: Tensor) -> Tensor:
+    """A feasible point near the solution of each instance, zero where that seems active."""
+    quadratic, feasible = method.quadratic, search.feasible
+    gauge, free = search.quadratic.gauge.select(search.subset(rows)), search.candidates(rows)
+    pull = (search.take(search.quadratic.linear_term, rows) / gauge.scale).clamp(min=0)
+    height = pull.amax(-1, keepdim=True) + 1e-8 * gauge.data.unsqueeze(-1)
+    x = feasible.restore(height / gauge.scale * free)
+    gradient = quadratic.gradient(x)
+    z = gauge.scale * (height + (gradient / gauge.scale).abs().amax(-1, keepdim=True))
+
+    near, face = x.clone(), free
+    local = torch.arange(len(rows), device=rows.device)
+    for _ in range(_MAX_STEPS):
+        subset = None if len(local) == len(rows) else local
+        request = Request(subset, free, gradient, torch.zeros_like(x[:, 0]), _FORCING)
+        dx, dz = _mehrotra_step(method, request, x, z)
+        # Tapia's indicator: near the solution, the one of x and z that is bound for 0 falls faster.
+        previous, face = face, feasible.face(free & (dx * z > dz * x))
+        decisive = (torch.minimum(dx / x, dz / z) < -0.7).logical_or(~free).all(-1)
+        x, z = x + dx, z + dz
+        sound = (x + z).sum(-1).isfinite()
+        near[local[sound]] = feasible.restore(x * face)[sound]
+
+        gradient = quadratic.select(subset).gradient(x)
+        unit = gauge.unit(gauge.magnitude(x), x.dtype)
+        budget = search.record(
+            rows[local], x, gauge.residual(x, feasible.multiplier(x, gradient), x.dtype)
+        )
+        gap = vecdot(x, z).sqrt() / unit
+        found = (gap < 1e-10) | ((gap < 1e-3) & decisive & (face == previous).all(-1))
+        kept = (sound & ~found & budget).nonzero().squeeze(-1)
+        if not len(kept):
+            break
+        local, x, z, gradient, free, face = (t[kept] for t in (local, x, z, gradient, free, face))
+        gauge = gauge.select(kept)
+    return near
+
+
+def _mehrotra_step(method: Method, request: Request, x: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+    """A damped Newton step for ∇f(x) = z and xz = τ, with τ set by a trial step towards τ = 0."""
+    reciprocal = torch.where(request.free, 1 / x, 0)
+    request = request._replace(shift=z * reciprocal)
+
+    def towards(product: Tensor | float) -> tuple[Tensor, Tensor, Tensor]:
+        pull = product * reciprocal
+        dx = method.step(request._replace(gradient=request.gradient - pull)).change
+        dz = (pull - z - z * reciprocal * dx) * request.free
+        steepest = torch.minimum(dx * reciprocal, dz / z).amin(-1, keepdim=True)
+        return dx, dz, -1 / steepest.clamp(max=-_TO_BOUNDARY)
+
+    dx, dz, reach = towards(0.0)
+    gap, reach = (x * z).sum(-1, keepdim=True), reach.clamp(max=1)
+    predicted = ((x + reach * dx) * (z + reach * dz)).sum(-1, keepdim=True)
+    centre = (predicted / gap) ** 3 * gap / request.free.sum(-1, keepdim=True)
+    dx, dz, reach = towards(centre - reach * dx * dz)
+    return _TO_BOUNDARY * reach * dx, _TO_BOUNDARY * reach * dz

@@ -1,0 +1,51 @@
+"""What the driver asks of a linear solver."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar, NamedTuple
+
+from torch import Tensor
+
+from dcr_lightning._problem import Quadratic
+from dcr_lightning._tensors import Rows
+
+
+class Request(NamedTuple):
+    """Minimise gᵀd + ½ dᵀ(H + diag(shift))d over d = move + (a direction within the face).
+
+    Each tensor has a row for each instance in `rows`. An iterative method may stop once the
+    model's gradient within the face, divided by the problem's `scale`, has a norm below `goal`
+    or has shrunk by the factor `forcing`.
+    """
+
+    rows: Rows
+    free: Tensor
+    gradient: Tensor
+    goal: Tensor
+    forcing: Tensor | float = 0.0
+    move: Tensor | None = None
+    shift: Tensor | None = None
+
+
+class Step(NamedTuple):
+    change: Tensor
+    """d."""
+    gradient: Tensor
+    """The model's gradient at d, by recurrence: as accurate as the method, and no more."""
+    solved: Tensor
+    """False where the method does not suit the instance: too slow, or H singular on the face."""
+
+
+class Method(ABC):
+    """Solves Newton systems for the instances of one flattened problem."""
+
+    name: ClassVar[str]
+    exact: ClassVar[bool] = False
+    """Whether a step ignores `goal` and `forcing`, and solves as well as rounding lets it."""
+    precision: float = 0.0
+    """The factor by which a residual can fall before the recurrence for it is mere rounding."""
+
+    def __init__(self, quadratic: Quadratic) -> None:
+        self.quadratic = quadratic
+
+    @abstractmethod
+    def step(self, request: Request) -> Step: ...

@@ -1,0 +1,108 @@
+"""Inexact Newton steps by conjugate gradients, in the coordinates where H has a unit diagonal."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.linalg import vector_norm
+
+from dcr_lightning._linalg import conjugate_gradient
+from dcr_lightning._problem import Quadratic
+from dcr_lightning._problem.design import Dense, times
+from dcr_lightning._solver.methods.base import Method, Request, Step
+from dcr_lightning._sparse import Multiplier
+from dcr_lightning._tensors import Rows, select_rows
+
+_TYPICAL_PRODUCTS = 60
+
+
+class Krylov(Method):
+    """Needs only products with H. A subclass adds a preconditioner.
+
+    In float32 a product reads half the memory, and the driver's float64 residuals make up the
+    accuracy.
+    """
+
+    name = "cg"
+
+    def __init__(self, quadratic: Quadratic, limit: int, dtype: torch.dtype | None = None) -> None:
+        super().__init__(quadratic)
+        self._limit, self._dtype = limit, dtype or quadratic.b.dtype
+        self._working = quadratic.to(quadratic.b.device, self._dtype)
+        self.precision = 20 * torch.finfo(self._dtype).eps
+
+    def preconditioner(self, request: Request) -> Multiplier | None:
+        """An approximate inverse of the scaled H on the face."""
+        return None
+
+    def scale(self, request: Request) -> Tensor:
+        """The square root of the diagonal of the system."""
+        scale = select_rows(self.quadratic.scale, request.rows)
+        if request.shift is None:
+            return scale
+        return self.quadratic.feasible.common_unit(scale.square() + request.shift).sqrt()
+
+    def step(self, request: Request) -> Step:
+        scale, dtype = self.scale(request), self._dtype
+        feasible, free = self.quadratic.feasible, request.free.to(dtype)
+        product = self._scaled_product(request)
+        rhs = request.gradient / -scale
+        if request.move is not None and request.move.any():
+            move, size = _normalized(request.move * scale, dtype)
+            rhs = rhs - size * product(move)
+        # Only the part within the face goes into the working precision: the rest may be far larger.
+        within = feasible.tangent(rhs, request.free)
+        start, size = _normalized(within, dtype)
+        goal = (
+            (request.goal / size.squeeze(-1)).clamp(min=request.forcing).clamp(min=self.precision)
+        )
+        change, remainder, solved = conjugate_gradient(
+            product,
+            start,
+            lambda v: feasible.tangent(v, free),
+            goal.to(dtype),
+            self._limit,
+            self.preconditioner(request),
+        )
+        change, gradient = size * change / scale, (within - rhs - size * remainder) * scale
+        return Step(change if request.move is None else change + request.move, gradient, solved)
+
+    def _scaled_product(self, request: Request) -> Multiplier:
+        unit = (1 / self.scale(request)).to(self._dtype)
+        shared = request.rows is None or self.quadratic.shares_hessian
+        product = self._whole_product if shared else self.multiplier(request.rows)
+        if request.shift is None:
+            return lambda v: unit * product(unit * v)
+        shift = (request.shift * unit.square()).to(self._dtype)
+        return lambda v: torch.addcmul(unit * product(unit * v), shift, v)
+
+    @cached_property
+    def _whole_product(self) -> Multiplier:
+        return self.multiplier(None)
+
+    def multiplier(self, rows: Rows) -> Multiplier:
+        """v ↦ Hv in the working precision."""
+        if self._hessian is not None:
+            hessian = select_rows(self._hessian, rows, 2)
+            return lambda v: times(v, hessian)
+        part = self._working.select(rows)
+        laplacian = part.topology.laplacian_multiplier(part.edge_weight)
+        if part.design.has_diagonal_gram:
+            diagonal = select_rows(self.quadratic.data_diagonal, rows).to(self._dtype)
+            return lambda v: torch.addcmul(diagonal * v, part.alpha, laplacian(v))
+        apply, adjoint = part.design.multipliers()
+        return lambda v: torch.addcmul(adjoint(part.weights * apply(v)), part.alpha, laplacian(v))
+
+    @cached_property
+    def _hessian(self) -> Tensor | None:
+        """H, if forming it takes fewer operations than it saves over the products to come."""
+        working = self._working
+        (m, n), users = working.design.shape, len(working.b) if working.shares_hessian else 1
+        repaid = m * n < _TYPICAL_PRODUCTS * users * (2 * m - n)
+        return working.hessian() if repaid and isinstance(working.design, Dense) else None
+
+
+def _normalized(v: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """Rows of unit length, which a narrow dtype can hold, and their lengths."""
+    size = vector_norm(v, dim=-1, keepdim=True).clamp(min=torch.finfo(v.dtype).tiny)
+    return (v / size).to(dtype), size

@@ -1,0 +1,83 @@
+"""Conjugate gradients preconditioned by the graph: for large problems that it makes stiff."""
+
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dcr_lightning._linalg.preconditioner import ApproximateCholesky
+from dcr_lightning._problem import Quadratic
+from dcr_lightning._problem.design import Dense, Sparse
+from dcr_lightning._solver.methods.base import Request
+from dcr_lightning._solver.methods.krylov import Krylov
+from dcr_lightning._sparse import Multiplier, pick
+from dcr_lightning._tensors import select_rows
+
+_STALE_FRACTION = 0.02
+
+
+class GraphKrylov(Krylov):
+    """Preconditions by αL + diag(AᵀWA) on the face. CPU only.
+
+    A factor serves until the face has changed at more than a small fraction of the nodes.
+    """
+
+    name = "approx-chol"
+
+    def __init__(self, quadratic: Quadratic, limit: int) -> None:
+        super().__init__(quadratic, limit)
+        self._kept: dict[int, tuple[Tensor, Tensor | None, ApproximateCholesky]] = {}
+
+    def preconditioner(self, request: Request) -> Multiplier:
+        rows = select_rows(torch.arange(len(self.quadratic.b)), request.rows, 0).tolist()
+        factors = [self._factor(row, request, place) for place, row in enumerate(rows)]
+        scale = self.scale(request) * request.free
+
+        def precondition(residual: Tensor) -> Tensor:
+            pairs = zip(factors, scale * residual, strict=True)
+            return torch.stack([factor(row) for factor, row in pairs]).mul_(scale)
+
+        return precondition
+
+    def _factor(self, row: int, request: Request, place: int) -> ApproximateCholesky:
+        free, shift = request.free[place], request.shift
+        if row in self._kept:
+            face, old_shift, factor = self._kept.pop(row)
+            if old_shift is shift and (face != free).sum() <= _STALE_FRACTION * len(free):
+                self._kept[row] = face, shift, factor
+                return factor
+            del factor  # Free it before its successor is built.
+
+        def own(tensor: Tensor) -> Tensor:
+            return tensor[row] if tensor.ndim > 1 else tensor
+
+        quadratic, topology = self.quadratic, self.quadratic.topology
+        weight = own(quadratic.alpha) * own(quadratic.edge_weight)
+        tails, heads = topology.edges.on(free.device)
+        inside = pick(free, tails) & pick(free, heads)
+        # An edge that leaves the face grounds its end. The last term keeps the factor definite.
+        grounding = own(self._grounding) + topology.degrees(weight * ~inside)
+        grounding = grounding + 1e-12 * own(quadratic.scale).square()
+        if shift is not None:
+            grounding = grounding + shift[place]
+        factor = ApproximateCholesky(topology, weight * inside, grounding)
+        self._kept[row] = free.clone(), shift, factor
+        return factor
+
+    @cached_property
+    def _grounding(self) -> Tensor:
+        """The diagonal of AᵀWA, with rows that read much of the graph all but left out.
+
+        Such rows are few and of low rank, so conjugate gradients deal with each in a step or two,
+        while their diagonal would hide the graph.
+        """
+        design, weights = self.quadratic.design, self.quadratic.weights
+        m, n = design.shape
+        if isinstance(design, Dense):
+            return self.quadratic.data_diagonal / n
+        if isinstance(design, Sparse):
+            lengths = np.bincount(design.pattern.rows.array, minlength=m)
+            discount = np.where(lengths > max(100, np.sqrt(n)), 1 / n, 1.0)
+            return design.column_squares(weights * torch.from_numpy(discount))
+        return self.quadratic.data_diagonal

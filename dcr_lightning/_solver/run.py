@@ -1,0 +1,116 @@
+"""What `solve`, `unmix` and their layers share: checks, the driver, gradients and failure."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from dcr_lightning._problem import ConvergenceError, Quadratic, Solution
+from dcr_lightning._problem.inputs import checked, filled, unobserved_nodes, warn_unobserved
+from dcr_lightning._problem.quadratic import ORTHANT
+from dcr_lightning._problem.solution import default_tolerance, primal_dual, solution_at
+from dcr_lightning._pseudoinverse import PseudoinverseLayer
+from dcr_lightning._solver.adjoint import FaceSystem
+from dcr_lightning._solver.driver import Visit, check_limits, minimize
+from dcr_lightning._solver.implicit import implicit_solve
+from dcr_lightning._solver.search import Monitor
+from dcr_lightning._tensors import require_finite, without_autocast
+
+_INSTANCES_NAMED = 10
+
+
+@dataclass(frozen=True)
+class Run:
+    """The settings of one call. `dtype` is that of the result, and `names` those of the nodes."""
+
+    dtype: torch.dtype
+    names: tuple[str, ...] | None
+    tol: float | None = None
+    max_iter: int | None = None
+    pseudoinverse: PseudoinverseLayer | None = None
+    strict: bool = True
+    progress: bool = False
+
+    def differentiable(self, quadratic: Quadratic, x0: Tensor | None) -> Solution:
+        """Solve. Gradients flow through x, λ, μ and the objective."""
+        solution = self.primal(quadratic, x0)
+        if not solution.x.requires_grad:
+            return solution
+        with without_autocast(solution.x.device):
+            values = primal_dual(filled(quadratic), solution.x.to(quadratic.b.dtype))
+        lam, mu, objective = (value.to(self.dtype) for value in values[:3])
+        return replace(solution, lam=lam, mu=mu, objective=objective)
+
+    def primal(self, quadratic: Quadratic, x0: Tensor | None) -> Solution:
+        """Solve. Gradients flow through x alone."""
+        check_limits(self.tol, self.max_iter)
+        return implicit_solve(quadratic, x0, self._solve)
+
+    def _solve(self, quadratic: Quadratic, x0: Tensor | None) -> tuple[Solution, FaceSystem]:
+        batch, working = quadratic.batch_shape, quadratic.b.dtype
+        with without_autocast(quadratic.b.device):
+            flat = checked(quadratic).flattened()
+            if x0 is not None:
+                require_finite(x0, "x0")
+                x0 = x0.detach().expand(*batch, -1).reshape(math.prod(batch), x0.shape[-1])
+            if (unobserved := unobserved_nodes(flat)) is not None:
+                nodes = unobserved.unflatten(-1, (-1, flat.topology.num_nodes)).all(-2)
+                warn_unobserved(nodes, self.names, "0" if flat.feasible == ORTHANT else "uniform")
+            visits: list[Visit] = []
+            with _progress_bar(self.progress) as monitor:
+                solution = minimize(
+                    flat,
+                    tol=self.tol,
+                    max_iter=self.max_iter,
+                    x0=x0,
+                    pseudoinverse=self.pseudoinverse,
+                    monitor=monitor,
+                    visits=visits,
+                )
+            system = FaceSystem(
+                flat, solution.x > 0, visits, self.tol or default_tolerance(working)
+            )
+            tol = self.tol or default_tolerance(self.dtype)
+            if self.dtype != working:  # The answer is the rounded x, so that is what is judged.
+                rounded = solution.x.to(self.dtype)
+                solution = solution_at(flat, rounded, tol, solution.iterations, solution.method)
+        solution = solution._map(lambda field: field.reshape((*batch, *field.shape[1:])))
+        if self.strict and not solution.converged.all():
+            raise ConvergenceError(self._failure(solution, tol), solution)
+        return solution, system
+
+    def _failure(self, solution: Solution, tol: float) -> str:
+        failed = ~solution.converged
+        subject = "the solve"
+        if failed.ndim:
+            places = failed.nonzero().squeeze(-1)[:_INSTANCES_NAMED].tolist()
+            subject = f"{int(failed.sum())} of {failed.numel()} instances, first {places},"
+        if self.max_iter is not None and (solution.iterations[failed] >= self.max_iter).any():
+            remedy = f"raise max_iter above {self.max_iter}"
+        elif tol < default_tolerance(self.dtype):
+            remedy = f"raise tol, which may be beyond the precision of {self.dtype}"
+        else:
+            remedy = "raise alpha or tol"
+        return (
+            f"{subject} did not converge: the KKT residual is "
+            f"{solution.kkt_residual[failed].max():.1e} and the tolerance {tol:.1e} (method: "
+            f"{solution.method}); {remedy}, or pass strict=False to get the best feasible point"
+        )
+
+
+@contextmanager
+def _progress_bar(shown: bool) -> Iterator[Monitor | None]:
+    if not shown:
+        yield None
+        return
+    with tqdm(desc="Solving", unit=" steps") as bar:
+
+        def monitor(rows: Tensor, x: Tensor, residual: Tensor) -> None:
+            bar.set_postfix(running=len(rows), residual=f"{residual.max():.1e}", refresh=False)
+            bar.update()
+
+        yield monitor
