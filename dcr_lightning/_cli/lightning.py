@@ -1,0 +1,183 @@
+"""`train.py`: both phases from a configuration file, through LightningCLI."""
+
+import logging
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any, Literal
+
+from jsonargparse import Namespace
+from lightning import Callback, Trainer
+from lightning.pytorch.callbacks import ProgressBar
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI, SaveConfigCallback
+
+from dcr_lightning._cli import _plain_warnings
+from dcr_lightning._graph import Graph
+from dcr_lightning._io.atomic import atomic_path
+from dcr_lightning._problem import ConvergenceError
+from dcr_lightning._pseudoinverse import PseudoinverseLayer
+from dcr_lightning._report.callbacks import CHECKPOINT, LastCheckpoint, Predictions, Report
+from dcr_lightning._report.progress import Progress
+from dcr_lightning._training import DualReconstruction, checkpoint
+from dcr_lightning._training.data import ProblemData
+from dcr_lightning._training.ranks import RankError
+
+_TRAINER_DEFAULTS = {"default_root_dir": "runs", "devices": 1, "logger": False, "max_epochs": -1}
+_PATH_KEYS = ("graph", "observations", "design")
+# None of these is the user's to act on.
+_NOISE = (
+    "LightningCLI's args parameter",
+    r"`isinstance\(treespec, LeafSpec\)` is deprecated",
+    "The number of training batches",
+)
+
+
+def run(args: list[str] | None = None) -> None:
+    """Run fit, validate, test or predict, as `args` or else the command line says."""
+    with _plain_messages():
+        try:
+            _CLI(
+                DualReconstruction,
+                ProblemData,
+                subclass_mode_data=True,
+                save_config_callback=_SaveConfig,
+                save_config_kwargs={"save_to_log_dir": False},
+                trainer_defaults=_TRAINER_DEFAULTS,
+                seed_everything_default=False,
+                auto_configure_optimizers=False,
+                load_from_checkpoint_support=False,
+                args=args,
+            )
+        except (ValueError, OSError, MemoryError, ConvergenceError, RankError) as error:
+            sys.exit(f"error: {error}")
+
+
+class _CLI(LightningCLI):
+    """Laplacian-regularized nonnegative least squares, by both phases of DCR."""
+
+    def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_lightning_class_args(Trainer, "trainer")
+        parser.set_defaults({f"trainer.{key}": value for key, value in _TRAINER_DEFAULTS.items()})
+        parser.add_lightning_class_args(ProblemData, "data", subclass_mode=True)
+        parser.add_method_arguments(PseudoinverseLayer, "learn", "phase1", skip={"graph"})
+        parser.add_argument(
+            "--phase1.method",
+            type=Literal["learn", "exact"],
+            default="learn",
+            help="Learn the pseudoinverse, with the other settings of phase1, or compute it.",
+        )
+        parser.add_argument(
+            "--phase1.load", type=str | None, help="A saved layer, to use in place of Phase 1."
+        )
+        parser.add_class_arguments(
+            DualReconstruction, "model", skip={"problem", "pseudoinverse"}, instantiate=False
+        )
+        parser.add_argument(
+            "--checkpoint_seconds",
+            type=float,
+            default=30.0,
+            help=f"The time between updates of {CHECKPOINT}, which is also written at the end.",
+        )
+
+    def _parse_ckpt_path(self) -> None:
+        """Our checkpoints have no hyperparameters for LightningCLI to read."""
+
+    def before_instantiate_classes(self) -> None:
+        config = self._own(self.config)
+        files = config.data.get("init_args", {})
+        for key in _PATH_KEYS:
+            if files.get(key) is not None:
+                files[key] = _located(files[key], config.get("config") or [])
+        if config.ckpt_path == "last":
+            last = Path(config.trainer.default_root_dir, CHECKPOINT)
+            config.ckpt_path = None if self.subcommand == "fit" and not last.exists() else str(last)
+
+    def instantiate_classes(self) -> None:
+        self.config_init = self.parser.instantiate_classes(self.config)
+        config = self._own(self.config_init)
+        data, settings = config.data, config.model.as_dict()
+        phase1 = _phase1(config.phase1.as_dict())
+        if self.subcommand == "predict":
+            # The model is only the shell of the solve, so the first rows will do as its problem.
+            problem, settings["target"] = next(data._chunks()).problem, None
+            if config.ckpt_path is not None:
+                phase1 = partial(_stored_layer, config.ckpt_path)
+            config.ckpt_path, config.return_predictions = None, False
+        else:
+            problem = data.problem
+        self.datamodule, self.model = data, DualReconstruction(problem, phase1, **settings)
+
+        trainer = config.trainer
+        callbacks: list[Callback] = [Report(data), Predictions(data)]
+        given = trainer.callbacks or []
+        given = given if isinstance(given, list) else [given]
+        if trainer.enable_checkpointing is not False and not trainer.fast_dev_run:
+            callbacks.append(LastCheckpoint(config.checkpoint_seconds))
+        if trainer.enable_progress_bar is not False and not any(
+            isinstance(callback, ProgressBar) for callback in given
+        ):
+            callbacks.append(Progress())
+        # Validation makes the ranks exchange their rows, so `fit` leaves it out unless asked.
+        if self.subcommand == "fit" and trainer.limit_val_batches is None:
+            trainer.limit_val_batches = 0
+        if self.subcommand in ("validate", "test"):
+            config.verbose = False
+        self.trainer = self.instantiate_trainer(
+            callbacks=given + callbacks, enable_model_summary=bool(trainer.enable_model_summary)
+        )
+
+    def _own(self, config: Namespace) -> Namespace:
+        return config[str(self.subcommand)]
+
+
+class _SaveConfig(SaveConfigCallback):
+    """Keeps the settings of a `fit` beside its results, once it has any."""
+
+    def setup(self, trainer: Trainer, model: Any, stage: str) -> None:
+        """Nothing yet: a run that is refused leaves the last one's settings in place."""
+
+    def on_train_start(self, trainer: Trainer, model: Any) -> None:
+        model._ranks.once(lambda: self.save_config(trainer, model, "fit"))
+
+    def save_config(self, trainer: Trainer, model: Any, stage: str) -> None:
+        with atomic_path(Path(trainer.default_root_dir, "config.yaml")) as temporary:
+            temporary.write_text(self.parser.dump(self.config, skip_none=False), "utf-8")
+
+
+def _phase1(settings: dict[str, Any]) -> Callable[[Graph], PseudoinverseLayer]:
+    method, path = settings.pop("method"), settings.pop("load")
+    if path is not None:
+        return partial(PseudoinverseLayer.load, path)
+    if method == "exact":
+        return PseudoinverseLayer.exact
+    return partial(PseudoinverseLayer.learn, **settings)
+
+
+def _stored_layer(path: str, graph: Graph) -> PseudoinverseLayer:
+    return checkpoint.layer_of(checkpoint.read(path), graph, path)
+
+
+def _located(path: str, configs: list[Any]) -> str:
+    """`path`, looked for in the working directory and then beside each configuration file."""
+    folders = [Path(), *(Path(config.absolute).parent for config in reversed(configs) if config)]
+    return next((str(folder / path) for folder in folders if (folder / path).exists()), path)
+
+
+@contextmanager
+def _plain_messages() -> Iterator[None]:
+    """A warning is one line, and Lightning keeps its tips and its list of devices to itself."""
+    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
+    levels = [logger.level for logger in loggers]
+    with _plain_warnings():
+        for message in _NOISE:
+            warnings.filterwarnings("ignore", message)
+        try:
+            for logger in loggers:
+                logger.setLevel(logging.WARNING)
+            yield
+        finally:
+            for logger, level in zip(loggers, levels, strict=True):
+                logger.setLevel(level)

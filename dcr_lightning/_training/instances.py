@@ -1,0 +1,68 @@
+"""A `Problem` as a flat list of instances."""
+
+import copy
+import math
+
+import torch
+from torch import Tensor
+
+from dcr_lightning._graph import Graph
+from dcr_lightning._problem import Problem, Quadratic, Solution
+from dcr_lightning._problem.design import Design, Identity, Sparse
+
+
+def count(problem: Problem) -> int:
+    return math.prod(problem.batch_shape)
+
+
+def detached(problem: Problem) -> Problem:
+    """The same problem outside autograd, so that a model which holds it can be copied."""
+    graph = problem.graph
+    problem = _with_data(problem, problem._quadratic.map(lambda tensor, _: tensor.detach()))
+    problem.graph = Graph(graph._topology, graph.edge_weight.detach(), graph._names)
+    return problem
+
+
+def select(problem: Problem, rows: Tensor | slice) -> Problem:
+    """Some instances, numbered in row-major order of the batch axes."""
+    return _with_data(problem, problem._quadratic.flattened().select(rows))
+
+
+def moved(problem: Problem, device: torch.device, dtype: torch.dtype) -> Problem:
+    return _with_data(problem, problem._quadratic.to(device, dtype))
+
+
+def reshaped(solution: Solution, batch_shape: tuple[int, ...]) -> Solution:
+    """A solution with one batch axis, given the problem's own batch axes."""
+    tensors = {
+        name: value.reshape((*batch_shape, *value.shape[1:]))
+        for name, value in vars(solution).items()
+        if isinstance(value, Tensor)
+    }
+    return Solution(**tensors, method=solution.method)
+
+
+def matrix_of(design: Design) -> Tensor | None:
+    """A as a user would pass it."""
+    if isinstance(design, Sparse):
+        return sparse_matrices(sparse_index(design), design.values, design.shape)
+    return None if isinstance(design, Identity) else design.dense()
+
+
+def sparse_index(design: Sparse) -> Tensor:
+    """The row and column (2, nnz) of each of A's values."""
+    device = design.values.device
+    return torch.stack([design.pattern.rows.on(device), design.pattern.columns.on(device)])
+
+
+def sparse_matrices(index: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
+    """A COO tensor (..., m, n) from one pattern (2, nnz) and values (..., nnz)."""
+    *batch, entry = torch.ones_like(values, dtype=torch.bool).nonzero(as_tuple=True)
+    full, size = torch.stack([*batch, *index[:, entry]]), (*values.shape[:-1], *shape)
+    return torch.sparse_coo_tensor(full, values.flatten(), size, check_invariants=True)
+
+
+def _with_data(problem: Problem, quadratic: Quadratic) -> Problem:
+    problem = copy.copy(problem)
+    problem._quadratic = quadratic
+    return problem
