@@ -102,7 +102,7 @@ def simplify(
 
     if symmetrize is None:
         # Weights that differ by rounding alone, as those of a computed kernel do, are one weight.
-        agrees = values >= largest[pair] * (1 - 64 * np.finfo(values.dtype).eps)
+        agrees = values >= largest[pair] * (1 - min(64 * float(np.finfo(values.dtype).eps), 1e-5))
         alone = both_ways & (count[pair] == 1) & (values > 0)
         conflicts = np.flatnonzero((~agrees | alone) & ~loop[pair])
         if len(conflicts):
@@ -121,9 +121,9 @@ def simplify(
     if symmetrize == "max":
         merged = weight.new_zeros(len(first)).scatter_reduce(0, groups, weight, "amax")
     else:
+        if symmetrize != "sum":  # Dividing first keeps a mean from overflowing.
+            weight = weight / (2 if both_ways else torch.from_numpy(count[pair]).to(weight.device))
         merged = sum_into(weight, groups, len(first))
-        if symmetrize != "sum":
-            merged = merged / (2 if both_ways else torch.from_numpy(count).to(weight.device))
     return index[:, first[kept]], merged[torch.from_numpy(kept).to(weight.device)]
 
 

@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Sequence
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -15,7 +16,7 @@ from dcr_lightning._graph import edges, generators
 from dcr_lightning._graph.edges import Symmetrize
 from dcr_lightning._graph.topology import Topology
 from dcr_lightning._io import Dialect, FilePath, Kind, Listing, read_graph
-from dcr_lightning._tensors import Array, as_real, require_finite, to_numpy
+from dcr_lightning._tensors import Array, as_real, outside_transforms, require_finite, to_numpy
 
 
 class Graph:
@@ -36,6 +37,9 @@ class Graph:
     ) -> None:
         if not isinstance(topology, Topology):
             raise TypeError("build a Graph with a class method, such as Graph.from_edges")
+        if weight.is_inference():  # Such a tensor could never again take part in autograd.
+            with outside_transforms():
+                weight = weight.clone()
         self._topology, self._weight, self._names = topology, weight, names
 
     @classmethod
@@ -110,9 +114,11 @@ class Graph:
         if all(isinstance(number, Real) for part in parts for number in part):
             nodes = [nodes[i] for i in sorted(range(len(nodes)), key=parts.__getitem__)]
         column = {node: i for i, node in enumerate(nodes)}
-        listed = list(G.edges(data=weight, default=1.0))
+        listed = list(G.edges(data=weight, default=None))
         index = np.array([(column[tail], column[head]) for tail, head, _ in listed]).T
-        weights = [value for *_, value in listed]
+        weights = None
+        if any(value is not None for *_, value in listed):
+            weights = [1.0 if value is None else value for *_, value in listed]
         return cls.from_edges(index, weights, symmetrize=symmetrize, names=nodes)
 
     @classmethod
@@ -191,7 +197,7 @@ class Graph:
     def num_components(self) -> int:
         return self._topology.num_components
 
-    @property
+    @cached_property
     def names(self) -> tuple[str, ...]:
         """The name of each node; "0", "1", … unless the graph was given names."""
         return self._names or tuple(map(str, range(self.num_nodes)))
@@ -214,6 +220,14 @@ class Graph:
         return torch.sparse_coo_tensor(
             index, values, pattern.shape, check_invariants=False
         ).coalesce()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy has the values of the weights, but not their history."""
+        return {
+            "_topology": self._topology,
+            "_weight": self._weight.detach(),
+            "_names": self._names,
+        }
 
     def __repr__(self) -> str:
         return (

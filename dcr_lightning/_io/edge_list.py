@@ -9,7 +9,7 @@ from itertools import count
 import numpy as np
 
 from dcr_lightning._io.listing import Listing, named_edges
-from dcr_lightning._io.names import INTEGER, folded, positions, word
+from dcr_lightning._io.names import INTEGER, positions, word
 from dcr_lightning._io.numbers import Numbers, is_number, is_value
 from dcr_lightning._io.rows import WORKBOOKS, Rows, as_name
 from dcr_lightning._io.source import listed
@@ -18,7 +18,7 @@ _NODE = "(?:node|vertex|station|sensor)?(?:id|name|index)?"
 _TAIL = re.compile(f"{_NODE}(?:source|src|from|origin|start|tail|parent){_NODE}")
 _HEAD = re.compile(f"{_NODE}(?:target|tgt|dst|dest|destination|to|end|head|child){_NODE}")
 # These could also be the names of two nodes.
-_PAIR = re.compile(r"u v|i j|row col(umn)?|(\w*)[01a] \2[12b]")
+_PAIR = re.compile(r"u v|i j|row col(umn)?|(\w+)[01a] \2[12b]")
 _WEIGHT = re.compile("(edge)?weights?|w")
 _NOT_WEIGHT = re.compile("|unnamed0|(edge)?(id|key|index|label|name|type)|date|time(stamp)?|year")
 _TITLE_ROWS = 20
@@ -135,10 +135,11 @@ def _unnamed_columns(rows: Rows) -> _Columns:
     first, body = sample[start], sample[start + 1 :]
     header = rows.source.dialect.header
     if header is None:
-        nodes = {name for cells in body for name in cells[:2]}
-        header = not nodes & set(first[:2]) and (
-            not all(map(is_value, first[2:]))
-            or (width == 2 and bool(nodes) and _is_header_of(first, nodes))
+        header = _is_header(first, body)
+    if header and any(_WEIGHT.fullmatch(word(cell)) and len(cell) > 1 for cell in first[:2]):
+        raise rows.source.error(
+            "an edge needs two nodes besides its weight; name their columns source and target",
+            rows.sample[start][0],
         )
     width = max(width, len(first)) if header else width
     skip = 1 if header and not first[0] and width > 2 else 0  # The index that pandas writes.
@@ -146,14 +147,22 @@ def _unnamed_columns(rows: Rows) -> _Columns:
     return _Columns(start + header, header_cells, width, (skip, skip + 1))
 
 
-def _is_header_of(cells: list[str], nodes: set[str]) -> bool:
-    """Whether two cells that name no other node are unlike the nodes' names."""
+def _is_header(cells: list[str], body: list[list[str]]) -> bool:
+    """Whether a first row names no node of the others, and is unlike them."""
+    nodes = {name for row in body for name in row[:2]}
+    if not nodes or nodes & set(cells[:2]):
+        return False
+    if len(cells) > 2:
+        below = zip(cells[2:], body[0][2:], strict=False)
+        return any(is_number(b) and not is_value(a) and not _has_digit(a) for a, b in below)
+    if "weight" in map(word, cells):
+        return True
     if all(map(is_number, nodes)):
         return not any(map(is_number, cells))
     pair = _PAIR.fullmatch(" ".join(map(word, cells)))
-    stem = re.sub(r".$", "", folded(cells[0]))
-    alike = any(re.sub(r"\d+$|.$", "", folded(name)) == stem for name in nodes)
-    return bool(pair) and not alike
+    # "node1, node2" is an edge if another node is node3.
+    stems = {re.sub(r"\d+$|.$", "", word(name)) for name in nodes}
+    return pair is not None and pair[2] not in stems
 
 
 def _weight_column(rows: Rows, columns: _Columns) -> int | None:

@@ -18,7 +18,9 @@ _MARKS = (  # The mark of UTF-32 starts with that of UTF-16.
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 # What other code pages look like when they are read as Windows-1252.
-_NOT_WESTERN = re.compile(r"[^\x00-\x7f]{4}|[ƒ„†‡ˆ‰‹›˜Ÿ¤¥¦¨¬¯¸¹¼¾¿£³][A-Za-zÀ-ÿ]|Ã[\x80-\xbf]")
+_NOT_WESTERN = re.compile(
+    r"[^\x00-\x7f]{4}|[ƒ„†‡ˆ‰‹›˜Ÿ¤¥¦¨¬¯¸¹¼¾¿£³][A-Za-zÀ-ÿ]|[ÂÃÄÅ][\xa0-\xbf\u0152-\u2122]|â€"
+)
 
 
 def open_text(source: Source) -> io.TextIOWrapper:

@@ -1,5 +1,6 @@
 """Telling an edge list, an adjacency matrix and a Laplacian apart."""
 
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -17,6 +18,7 @@ from dcr_lightning._io.tables import Table, array_table, joined, text_tables
 
 Kind = Literal["edges", "adjacency", "laplacian"] | None
 
+_PRINTED_PRECISION = 1e-4
 _SAY_WHICH = "say which (--kind edges, adjacency or laplacian)"
 
 
@@ -88,9 +90,11 @@ def _could_be_edges(values: np.ndarray) -> bool:
 
 
 def _could_be_matrix(values: np.ndarray) -> bool:
-    """Square, and either symmetric or with the constant diagonal of a directed graph."""
+    """Square, and symmetric, or like a directed graph: with no diagonal, or no weight above 1."""
     if values.shape[0] != values.shape[1]:
         return False
+    if len(values) == 2 and values[0, 0] != values[1, 1]:
+        return False  # Every path of two edges is a symmetric table.
     return np.allclose(values, values.T) or not values.diagonal().any() or bool(values.max() <= 1)
 
 
@@ -119,14 +123,8 @@ def _matrix_names(rows: Rows) -> list[str]:
 def _text_matrix(rows: Rows) -> Table:
     names = _matrix_names(rows)
     first = _under_title(rows)[0]
-    if names and rows.source.dialect.header is None:
-        rows.source.dialect = Dialect(
-            True, rows.source.dialect.encoding, rows.source.dialect.decimal
-        )
-    elif rows.source.dialect.header is None and all(map(is_value, first)):
-        rows.source.dialect = Dialect(
-            False, rows.source.dialect.encoding, rows.source.dialect.decimal
-        )
+    if rows.source.dialect.header is None and (names or all(map(is_value, first))):
+        rows.source.dialect = replace(rows.source.dialect, header=bool(names))
     blocks: list[Table] = []
     count = 0
     for block in text_tables(rows, None, names):
@@ -136,14 +134,17 @@ def _text_matrix(rows: Rows) -> Table:
             break  # It is not square, however many rows follow.
     table = joined(blocks)
     values = table.values
-    if (
-        table.columns is None
-        and len(values) == values.shape[1] + 1
-        and all(map(str.isdigit, first))
-    ):
-        if len(set(first)) == len(first) > 3:
-            return Table(values[1:], tuple(first))
+    numbered = all(map(str.isdigit, first)) and len(set(first)) == len(first) > 3
+    if table.columns is None and numbered and len(values) == values.shape[1] + 1:
+        return Table(values[1:], tuple(first))
     return table
+
+
+def _mend_diagonal(index: np.ndarray, values: np.ndarray, order: int) -> None:
+    """Make the rows of a Laplacian that was printed with few digits sum to 0 again."""
+    diagonal = np.flatnonzero(index[0] == index[1])
+    excess = np.bincount(index[0], values, order)[index[0, diagonal]]
+    values[diagonal] -= np.where(abs(excess) <= _PRINTED_PRECISION * values[diagonal], excess, 0)
 
 
 def _from_matrix(source: Source, table: Table, kind: Kind) -> Listing:
@@ -165,8 +166,9 @@ def _from_matrix(source: Source, table: Table, kind: Kind) -> Listing:
     matrix = scipy.sparse.coo_array(values)
     matrix.sum_duplicates()
     index = np.stack(matrix.coords).astype(np.int64)
-    if kind in (None, "edges"):
+    if kind is None or kind == "edges":
         off = matrix.data[index[0] != index[1]]
         kind = "laplacian" if (off < 0).any() and not (off > 0).any() else "adjacency"
-    assert kind is not None
+    if kind == "laplacian":
+        _mend_diagonal(index, matrix.data, matrix.shape[0])
     return Listing(kind, index, matrix.data, matrix.shape[0], names, notes=notes)

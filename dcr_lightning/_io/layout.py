@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 from dcr_lightning._io.names import positions, word
 from dcr_lightning._io.numbers import MISSING, is_number, is_value
@@ -10,10 +11,11 @@ from dcr_lightning._io.rows import Rows, as_name
 from dcr_lightning._io.source import listed
 
 _LABEL_WORDS = re.compile(
-    r"unnamed0|(time|date|datetime|timestamp|year|month|week|day|hour|minute|step|period|index|id"
+    r"unnamed0|(t|time|date|datetime|timestamp|year|month|week|day|hour|minute|step|period|index|id"
     r"|label|name|row|instance|sample|case|run|trial|frame|node|sensor)(id|no|number|name)?"
 )
 _TOO_MANY_FOR_CHANCE = 8
+_TITLE_ROWS = 30
 
 
 @dataclass(frozen=True)
@@ -80,25 +82,29 @@ def find_layout(rows: Rows, expected: Sequence[str]) -> Layout:
 
 def _title_length(rows: Rows, expected: Sequence[str]) -> int:
     """The number of rows above the header, or above the data."""
-    sample = [cells for _, cells in rows.sample]
-    for start, cells in enumerate(sample[:-1]):
+    sample = [cells for _, cells in rows.sample[:_TITLE_ROWS]]
+    remarks = 0  # The rows so far that cannot be the header: each is a title if a header follows.
+    for start, cells in enumerate(sample):
         filled = [cell for cell in cells if cell]
-        if is_value(filled[0]) or positions(filled[-1:], expected) != [None]:
+        wordy = not all(map(is_value, cells[1:])) or _LABEL_WORDS.fullmatch(word(cells[0]))
+        if wordy and _share(cells, expected) > 0.5:
             return start
-        below = sample[start + 1]
-        if len(filled) == 1 and cells[0] and rows.width > 1 and len(cells) != rows.width:
-            continue
-        # Otherwise a row is a title only if words, or the expected names, follow it.
-        names_follow = _share(below, expected) > 0.5 or not all(map(is_value, below[1:] or below))
-        is_short = len(filled) < sum(map(bool, below)) - 1 or len(filled) == 1
-        fits = len(cells) == rows.width and not is_short
-        if fits or not (names_follow or sum(map(bool, below)) == 1 or len(filled) == 1):
+        if is_value(filled[0]) or (len(filled) > 2 and not wordy):
+            break
+        short = len(cells) != rows.width or not any(cells[max(1, rows.width - 2) :])
+        if remarks == start and short:
+            remarks += 1
+    if remarks < len(sample):
+        cells = sample[remarks]
+        if not all(map(is_value, cells[1:])) or _LABEL_WORDS.fullmatch(word(cells[0])):
+            return remarks
+    # With no header under it, a title is a lone cell that is no label and names no column.
+    for start, (cells, below) in enumerate(pairwise(sample[: remarks + 1])):
+        is_label = len(cells) == rows.width > 1 and any(below[1:]) and not is_value(below[0])
+        is_name = rows.width == 1 and is_value(below[0])
+        if any(cells[1:]) or is_label or is_name:
             return start
-        if len(filled) == 1 and not names_follow and len(cells) == rows.width and any(below[1:]):
-            return start  # A label with nothing observed, or the name of the only column.
-        if rows.width == 1 and is_value(below[0]):
-            return start
-    return len(sample) - 1
+    return min(remarks, len(sample) - 1)
 
 
 def _is_commented_header(rows: Rows, expected: Sequence[str]) -> bool:
@@ -111,18 +117,18 @@ def _is_commented_header(rows: Rows, expected: Sequence[str]) -> bool:
 def _is_header(rows: Rows, start: int, expected: Sequence[str]) -> bool:
     line, first = rows.sample[start]
     body = [cells for _, cells in rows.sample[start + 1 :]]
-    corner, *rest = first
-    nodes = [
-        cell for cell, at in zip(first, positions(first, expected), strict=True) if at is not None
-    ]
-    if any(not is_number(cell) for cell in nodes if cell.lower() not in MISSING and cell != corner):
+    corner, *rest = first = list(map(as_name, first))
+    found = zip(rest, positions(rest, expected), strict=True)
+    if _LABEL_WORDS.fullmatch(word(corner)) or any(
+        at is not None and not is_value(cell) for cell, at in found
+    ):
         return True
     if not all(map(is_value, rest)):
         # A stray word among fractions is a mistake in the data.
         return 2 * sum(is_number(cell) and not cell.isdigit() for cell in rest) < len(rest)
     labels = [row[0] for row in body if row[0]]
     if not is_value(corner):
-        if _LABEL_WORDS.fullmatch(word(corner)) or (labels and not _is_text(labels)):
+        if labels and not _is_text(labels):
             return True
         if labels and not _has_digit(corner) and all(map(_has_digit, labels)):
             return True
@@ -130,11 +136,27 @@ def _is_header(rows: Rows, start: int, expected: Sequence[str]) -> bool:
     if not body or not names or len(set(names)) < len(names) or "" in rest[:-1]:
         return False
 
-    # What is left is a row of distinct numbers: readings, or the names of numbered nodes.
+    if rest and rest == list(expected):
+        return True
+    body = body if is_value(corner) else [row[1:] for row in body]
+    return _names_numbered_nodes(rows, line, names, body, expected)
+
+
+def _names_numbered_nodes(
+    rows: Rows, line: int, names: list[str], body: list[list[str]], expected: Sequence[str]
+) -> bool:
+    """Whether a row of distinct numbers holds names and not readings, where that can be told."""
+    from_zero, from_one = ([str(i + first) for i in range(len(names))] for first in (0, 1))
+    if not expected and names in (from_zero, from_one):
+        expected = from_zero
     share = _share(names, expected)
-    fractions = any(is_number(cell) and not cell.isdigit() for row in body for cell in row[1:])
+    fractions = any(is_number(cell) and not cell.isdigit() for row in body for cell in row)
     many = len(names) >= _TOO_MANY_FOR_CHANCE
-    if names == list(expected) or (share > 0.5 and many) or (share == 1 and fractions):
+    if share > 0.5 and many and (fractions or share == 1 or names != from_one):
+        return True
+    if names == list(expected) or (share == 1 and fractions):
+        if all(len(name) == 1 for name in names):
+            rows.source.warn("this row is read as names; if it is not, say so (--no-header)", line)
         return True
     if share > 0.5 or (all(map(str.isdigit, names)) and many and fractions):
         raise rows.source.error(

@@ -26,6 +26,17 @@ class Listing:
     notes: list[str] = field(default_factory=list)
     """What was skipped or assumed."""
 
+    def surplus(self, num_edges: int) -> tuple[int, int, int]:
+        """How many listings are self-loops, zeros and repeats, if `num_edges` edges remain.
+
+        A matrix holds each edge twice, and a Laplacian has a diagonal: neither is surplus.
+        """
+        loop = self.index[0] == self.index[1]
+        zero = np.zeros_like(loop) if self.weight is None else self.weight == 0
+        loops = 0 if self.kind == "laplacian" else int((loop & ~zero).sum())
+        repeats = int((~loop & ~zero).sum()) - num_edges if self.kind == "edges" else 0
+        return loops, int(zero.sum()), repeats
+
 
 def named_edges(index: np.ndarray, weight: np.ndarray | None, names: Sequence[str]) -> Listing:
     """An edge list. Names that are all integers are sorted; others keep their order."""

@@ -10,6 +10,7 @@ from dcr_lightning._io.rows import Rows
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none"})
 
+_AS_NAN = {spelling: "nan" for word in MISSING for spelling in (word, word.upper())}
 _NUMBER = re.compile(r"[+\-−]?(?:\d[\d.,'’ \xa0\u202f]*|[.,]\d+)(?:[eE][+\-−]?\d+)?")
 _EITHER = re.compile(r"[+\-−]?[1-9]\d{0,2}[.,]\d{3}")  # 1.234 and 1,234
 _GROUPED = {
@@ -67,7 +68,7 @@ class Numbers:
         elif self._mark != "." and "." in text:
             return None
         try:
-            values = np.array([cell or "nan" for cell in cells], dtype=np.float64)
+            values = np.array(list(map(_AS_NAN.get, cells, cells)), dtype=np.float64)
         except ValueError:
             return None
         bad = ~np.isfinite(values) if self._missing else np.isinf(values)
@@ -75,7 +76,9 @@ class Numbers:
 
     def _learn(self, cells: Sequence[str]) -> None:
         for cell in cells:
-            marks = re.findall("[.,]", cell) if "," in cell or self._mark != "." else ()
+            if self._mark and cell.count(".") + cell.count(",") < 2:
+                continue
+            marks = re.findall("[.,]", cell)
             if marks and is_number(cell) and not _EITHER.fullmatch(cell):
                 repeated = marks.count(marks[-1]) > 1
                 self._mark = self._mark or (".,".replace(marks[-1], "") if repeated else marks[-1])
@@ -106,4 +109,6 @@ class Numbers:
             raise ValueError(f"{cell[:40]!r} is not a number{remedy}") from None
         if not math.isfinite(value):
             raise ValueError(f"{cell[:40]!r} is not a finite number")
+        if mark in cell:
+            self._mark = mark  # From here on the other mark is an error, not a second opinion.
         return value

@@ -2,6 +2,7 @@
 
 import csv
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Generator, Iterable, Iterator
 from itertools import chain, islice
@@ -97,7 +98,7 @@ class Rows:
             size = 0
             for line in text:
                 head.append(line)
-                if line.strip() and not line.lstrip().startswith(("#", "%")):
+                if line.strip() and not line.lstrip().startswith(("#", "%", "```")):
                     content.append(line)
                     size += len(line)
                 if len(content) >= (_SAMPLE_ROWS if size < _SAMPLE_SIZE else 5):
@@ -112,6 +113,8 @@ class Rows:
     def _is_comment(self, line: str) -> bool:
         """In a delimited file "#N/A,1" and "#tag,b" are data, and "# a, b" is not."""
         line = line.lstrip(" ")
+        if line.startswith("```"):
+            return True
         if not line.startswith(("#", "%")):
             return False
         return self.delimiter is None or self.delimiter not in line or line[1:2] in " #%"
@@ -120,8 +123,8 @@ class Rows:
         def cleaned() -> Iterator[str]:
             for line in lines:
                 if not line.isascii() or "\x1a" in line:
-                    line = line.translate(_INVISIBLE)
-                if ("#" in line or "%" in line) and self._is_comment(line):
+                    line = unicodedata.normalize("NFC", line.translate(_INVISIBLE))
+                if ("#" in line or "%" in line or "`" in line) and self._is_comment(line):
                     line = ""
                 yield line if self.delimiter else line.replace("\t", " ").strip()
 

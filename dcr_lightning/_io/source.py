@@ -9,12 +9,12 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from io import BufferedIOBase
 from pathlib import Path
+from typing import Any
 
 FilePath = str | os.PathLike[str]
 
 MAX_AXIS = 10**8
 MAX_ENTRIES = 10**9
-MAX_EXPANSION = 1100  # Deflate cannot pack more bytes than this into one.
 
 _LISTED = 10
 
@@ -114,7 +114,7 @@ class Source:
         return ", ".join([str(self.path), *parts])
 
 
-def listed(names: Sequence[str]) -> str:
-    """The first few names, for a message."""
-    more = f" and {len(names) - _LISTED} more" if len(names) > _LISTED else ""
-    return ", ".join(names[:_LISTED]) + more
+def listed(items: Any, names: Sequence[str] | None = None) -> str:
+    """The first few items, or the `names` that they index, for a message."""
+    more = f" and {len(items) - _LISTED} more" if len(items) > _LISTED else ""
+    return ", ".join(names[item] if names else str(item) for item in items[:_LISTED]) + more

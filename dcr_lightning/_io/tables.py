@@ -13,6 +13,7 @@ from dcr_lightning._io.numbers import Numbers
 from dcr_lightning._io.rows import Rows, as_name
 from dcr_lightning._io.source import Dialect, FilePath, Source
 
+_TOTALS = ("total", "totals", "grand total", "sum")
 _NO_GAPS = "a matrix must be complete; write 0 for a zero"
 
 
@@ -99,6 +100,9 @@ def text_tables(
     repeated = header if label is not None else None
     for lines, cells in rows.blocks(layout.start, width, size, repeated):
         labels = None if label is None else tuple(map(as_name, cells[label::width]))
+        for line, name in zip(lines, labels or (), strict=False):
+            if name.lower().rstrip(":") in _TOTALS:
+                rows.source.warn(f"the row {name!r} is read as data; remove it if it is not", line)
         if len(columns) < width:
             cells = [cells[row + i] for row in range(0, len(cells), width) for i in columns]
         yield Table(numbers.parse(cells, lines, columns), names or None, labels, label_header)

@@ -23,8 +23,7 @@ _NEEDS_QUOTES = re.compile(r'[,;|"\t\r\n]|^[#%]')
 class TableWriter:
     """A context manager that appends rows to a file, which appears when it closes without error.
 
-    `order` lists the columns as a text file is to show them. Arrays keep the order of `columns`,
-    since an .npy file has no names to tell another by.
+    `order` lists the positions of the columns, as the file is to have them.
     """
 
     def __init__(
@@ -35,11 +34,9 @@ class TableWriter:
         *,
         order: Sequence[int] | None = None,
     ) -> None:
-        self._path, self._suffix = path, Path(path).suffix.lower()
-        if self._suffix not in _SUFFIXES:
-            raise ValueError(f"{path}: the name must end in one of {', '.join(_SUFFIXES)}")
-        self._columns, self._label_header = columns, label_header
+        self._path, self._suffix = path, check_suffix(path)
         self._order = list(range(len(columns)) if order is None else order)
+        self._columns, self._label_header = [columns[i] for i in self._order], label_header
         self._rows, self._labelled = 0, label_header is not None
         self._labels: list[str] = []
 
@@ -64,18 +61,19 @@ class TableWriter:
         if len(labels or ()) != len(values) * self._labelled:
             raise ValueError("give a label for every row, or for none")
         self._rows += len(values)
+        values = values[:, self._order]
         if self._suffix not in _DELIMITERS:
             self._stream.write(values.tobytes())
             self._labels.extend(labels if labels and self._suffix == ".npz" else ())
             return
-        for i, row in enumerate(values[:, self._order]):
+        for i, row in enumerate(values):
             cells = list(map(repr, row.tolist()))
             self._write_line([_cell(labels[i]), *cells] if labels else cells)
 
     def _write_header(self) -> None:
         if self._suffix in _DELIMITERS:
             corner = [self._label_header or ""] if self._labelled else []
-            self._write_line(list(map(_cell, corner + [self._columns[i] for i in self._order])))
+            self._write_line(list(map(_cell, corner + self._columns)))
 
     def _write_line(self, cells: list[str]) -> None:
         self._stream.write((_DELIMITERS[self._suffix].join(cells) + "\n").encode())
@@ -123,6 +121,14 @@ def write_table(
     """Write `values` (rows, columns) at once; see `TableWriter`."""
     with TableWriter(path, columns, label_header) as writer:
         writer.write(values, labels)
+
+
+def check_suffix(path: FilePath, known: Sequence[str] = _SUFFIXES) -> str:
+    """The suffix of a file to write, which decides its format."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in known:
+        raise ValueError(f"{path}: the name must end in one of {', '.join(known)}")
+    return suffix
 
 
 def _cell(name: str) -> str:

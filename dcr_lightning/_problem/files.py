@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -43,6 +42,7 @@ class ProblemFiles:
 
     `graph` has the nodes of the graph file in its order, then an isolated node for each column
     that names none. `A` is None, a dense tensor or a SciPy sparse array, (m, n) in that order.
+    `order` lists the nodes as the user's columns do, then those with no column.
     `header` is about the observations, `kind` and `graph_header` about the graph file.
     """
 
@@ -82,7 +82,6 @@ class ProblemFiles:
             Topology(given._topology.edges.array, len(names)), given.edge_weight, tuple(names)
         )
         self.label_header = first.label_header
-        # The nodes as the user's columns list them, then those with no column.
         self.order = np.concatenate([self.order, np.setdiff1d(np.arange(len(names)), self.order)])
 
     def read(self) -> Observations:
@@ -94,12 +93,11 @@ class ProblemFiles:
         return map(self._observations, self._tables(rows))
 
     def read_signals(self, path: FilePath) -> Tensor:
-        """A value for every node, (rows, n), such as earlier solutions."""
+        """A value for every node, (rows, n), such as what `writer` wrote."""
         names, dialect = self.graph.names, replace(self._dialect, header=None)
         table = _as_row(read_table(path, expected=names, dialect=dialect), len(names))
-        signals = np.full((len(table.values), len(names)), np.nan)
-        if table.columns is None and table.values.shape == signals.shape:
-            signals = table.values
+        if table.columns is None and table.values.shape[1] == len(names):
+            signals = _spread(table.values, self.order, len(names))
         else:
             matched, places = match_nodes(path, table, names, len(names))
             signals = _spread(table.values, places, len(matched))[:, : len(names)]
@@ -124,7 +122,7 @@ class ProblemFiles:
 
     def _tables(self, rows: int | None) -> Iterator[Table]:
         if self._column is not None:
-            return chain([self._column])
+            return iter([self._column])
         return iter_table(self._path, rows, expected=self._expected, dialect=self._dialect)
 
     def _observations(self, table: Table) -> Observations:

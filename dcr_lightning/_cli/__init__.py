@@ -1,0 +1,79 @@
+"""The ``dcr`` command. Only the command that runs is imported, so that --help is quick."""
+
+import argparse
+import io
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from importlib import import_module
+
+from dcr_lightning._cli import configs
+
+# Each has a module here, with add_arguments(parser) and run(args).
+_COMMANDS = {
+    "solve": "solve for a graph and a table of observations",
+    "inspect": "show what a graph file holds, and what is dropped or merged",
+    "reproduce": "run the paper's experiments",
+}
+_LIGHTNING_COMMANDS = {
+    "fit": "train a reconstruction",
+    "validate": "score a reconstruction",
+    "test": "score a reconstruction and report on it",
+    "predict": "solve new observations with a stored pseudoinverse",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    args = list(sys.argv[1:] if argv is None else argv)
+    command = args[0] if args else None
+    for stream in sys.stdout, sys.stderr:
+        if isinstance(stream, io.TextIOWrapper) and stream.errors != "backslashreplace":
+            stream.reconfigure(errors="backslashreplace")  # A console may lack a node's letters.
+    try:
+        if command in _LIGHTNING_COMMANDS:
+            args = configs.resolved(args)
+            import_module(f"{__name__}.lightning").run(args)
+            return 0
+        options = _parser(command).parse_args(args)
+        with _plain_warnings():
+            return int(import_module(f"{__name__}.{options.command}").run(options))
+    except (ValueError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+    except MemoryError:
+        print("error: there is not enough memory for this problem", file=sys.stderr)
+    except KeyboardInterrupt:
+        return 130
+    return 1
+
+
+def _parser(command: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="dcr",
+        description="Laplacian-regularized nonnegative least squares.",
+        epilog=f"{', '.join(_LIGHTNING_COMMANDS)} take --config with a YAML file, or with the "
+        f"name of one that is included: {', '.join(configs.shipped())}.",
+    )
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary in (_COMMANDS | _LIGHTNING_COMMANDS).items():
+        subparser = commands.add_parser(name, help=summary, description=f"{summary.capitalize()}.")
+        if name == command:
+            import_module(f"{__name__}.{name}").add_arguments(subparser)
+    return parser
+
+
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    """Show each distinct warning once, without the place in the source that raised it."""
+    shown: set[str] = set()
+
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            print(f"warning: {message}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", UserWarning)
+        warnings.showwarning = show
+        yield
