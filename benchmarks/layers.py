@@ -76,4 +76,5 @@ def moreau(work: Work, tol: float | None) -> Solve:
     solver = Solver(**structure)
     values = torch.from_numpy(values)
     zeros = values.new_zeros(len(work.b), len(values))
+    values = values.repeat(len(work.b), 1) if work.A.ndim == 3 else values  # Batched as H is.
     return _through(work, lambda H, q: solver.solve(H.flatten(-2), values, -q, zeros).x)

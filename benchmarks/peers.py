@@ -15,6 +15,7 @@ from scipy.linalg import blas
 from benchmarks.work import Answer, Solve, Work
 
 _PLENTY = 10**6  # Of iterations: the time cap ends a run, and not a count.
+_RESTARTS = 3
 
 
 def _each(work: Work, minimiser: Callable[[np.ndarray], np.ndarray]) -> Solve:
@@ -22,6 +23,7 @@ def _each(work: Work, minimiser: Callable[[np.ndarray], np.ndarray]) -> Solve:
 
 
 def lbfgsb(work: Work, tol: float) -> Solve:
+    """Its line search stalls once rounding hides the descent, so it restarts on f(x + ·) − f(x)."""
     if work.A is not None and not work.unmixing and len(work.b) == 1 and work.n > 1000:
         At, L = work.A.T, work.alpha * work.laplacian  # One instance would not repay forming H.
 
@@ -31,19 +33,32 @@ def lbfgsb(work: Work, tol: float) -> Solve:
         H = work.hessian()
         product = H.dot if sparse.issparse(H) else lambda x: blas.dsymv(1.0, H.T, x)
 
-    def minimiser(q: np.ndarray) -> np.ndarray:
-        def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
-            gradient = product(x) - q
-            return blas.ddot(x, gradient - q) / 2, gradient
+    def change(step: np.ndarray, slope: np.ndarray) -> tuple[float, np.ndarray]:
+        gradient = product(step) + slope
+        return blas.ddot(step, gradient + slope) / 2, gradient
 
-        return scipy.optimize.minimize(
-            objective,
-            np.zeros(len(q)),
-            method="L-BFGS-B",
-            jac=True,
-            bounds=scipy.optimize.Bounds(0, np.inf),
-            options={"ftol": 0, "gtol": tol, "maxcor": 5, "maxiter": _PLENTY, "maxfun": _PLENTY},
-        ).x
+    def minimiser(q: np.ndarray) -> np.ndarray:
+        x, gradient = np.zeros(len(q)), -q
+        for _ in range(_RESTARTS):
+            found = scipy.optimize.minimize(
+                change,
+                np.zeros(len(q)),
+                args=(gradient,),
+                method="L-BFGS-B",
+                jac=True,
+                bounds=scipy.optimize.Bounds(-x, np.inf),
+                options={
+                    "ftol": 0,
+                    "gtol": tol,
+                    "maxcor": 5,
+                    "maxiter": _PLENTY,
+                    "maxfun": _PLENTY,
+                },
+            )
+            x, gradient = x + found.x, found.jac
+            if abs(np.minimum(x, gradient)).max() <= tol:
+                break
+        return x
 
     return _each(work, minimiser)
 

@@ -18,10 +18,7 @@ _MAX_EXCHANGES, _MAX_FACTORED = 500, 10**7
 
 
 def score(answer: Answer, truth: Answer) -> dict[str, float | bool]:
-    """The relative errors of the worst instance's x and of the worst gradient, and the verdict.
-
-    An answer for only the first instances of the truth is the caller's to cut the truth for.
-    """
+    """The relative errors of the worst instance's x and of the worst gradient, and the verdict."""
     if answer.x.shape != truth.x.shape or answer.gradients.keys() != truth.gradients.keys():
         return {"error": np.inf, "accurate": False}
     scores = {"error": float(np.max(norm(answer.x - truth.x, axis=1) / norm(truth.x, axis=1)))}
