@@ -178,7 +178,6 @@ def test_cuda(build):
 
 @pytest.fixture
 def process_group(monkeypatch):
-    """One rank is enough: DDP rewrites the buffers of the sending rank too."""
     if sys.platform == "linux":
         monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
     store = torch.distributed.HashStore()
@@ -192,7 +191,10 @@ def test_two_forward_passes_and_one_backward_under_ddp(build, process_group):
     layer, linear = build(GRAPH), nn.Linear(1, 30, dtype=torch.float64)
     model = nn.parallel.DistributedDataParallel(nn.Sequential(linear, layer))
     inputs = torch.ones(1, 1, dtype=torch.float64)
-    (model(inputs)[0, 0] + model(2 * inputs)[0, 0]).backward()
+    first = model(inputs)
+    for buffer in layer.buffers():  # What the next broadcast does on a rank that receives it.
+        buffer.copy_(buffer.clone())
+    (first[0, 0] + model(2 * inputs)[0, 0]).backward()
     torch.testing.assert_close(linear.weight.grad[:, 0], 3 * layer.to_dense()[0])
 
 

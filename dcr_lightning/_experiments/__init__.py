@@ -1,0 +1,1 @@
+"""The experiments of the paper, behind ``dcr reproduce``. Nothing in the core imports them."""
