@@ -1,6 +1,7 @@
 """`train.py`: both phases from a configuration file, through LightningCLI."""
 
 import logging
+import os
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -13,11 +14,12 @@ from jsonargparse import Namespace
 from lightning import Callback, Trainer
 from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI, SaveConfigCallback
+from lightning.pytorch.plugins.environments import TorchElasticEnvironment
 
 from dcr_lightning._cli import _plain_warnings
 from dcr_lightning._graph import Graph
 from dcr_lightning._io.atomic import atomic_path
-from dcr_lightning._problem import ConvergenceError
+from dcr_lightning._problem import ConvergenceError, Problem
 from dcr_lightning._pseudoinverse import PseudoinverseLayer
 from dcr_lightning._report.callbacks import CHECKPOINT, LastCheckpoint, Predictions, Report
 from dcr_lightning._report.progress import Progress
@@ -61,7 +63,7 @@ class _CLI(LightningCLI):
     def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_lightning_class_args(Trainer, "trainer")
         parser.set_defaults({f"trainer.{key}": value for key, value in _TRAINER_DEFAULTS.items()})
-        parser.add_lightning_class_args(ProblemData, "data", subclass_mode=True)
+        parser.add_lightning_class_args(ProblemData, "data", subclass_mode=True, required=False)
         parser.add_method_arguments(PseudoinverseLayer, "learn", "phase1", skip={"graph"})
         parser.add_argument(
             "--phase1.method",
@@ -87,10 +89,16 @@ class _CLI(LightningCLI):
 
     def before_instantiate_classes(self) -> None:
         config = self._own(self.config)
-        files = config.data.get("init_args", {})
+        files = config.get("data.init_args") or {}
         for key in _PATH_KEYS:
             if files.get(key) is not None:
                 files[key] = _located(files[key], config.get("config") or [])
+        if TorchElasticEnvironment.detect():  # Or each process would do all the work, alone.
+            local, world = (int(os.environ[key]) for key in ("LOCAL_WORLD_SIZE", "WORLD_SIZE"))
+            if config.trainer.devices in (1, "auto"):
+                config.trainer.devices = local
+            if config.trainer.num_nodes == 1:
+                config.trainer.num_nodes = world // local
         if config.ckpt_path == "last":
             last = Path(config.trainer.default_root_dir, CHECKPOINT)
             config.ckpt_path = None if self.subcommand == "fit" and not last.exists() else str(last)
@@ -98,36 +106,16 @@ class _CLI(LightningCLI):
     def instantiate_classes(self) -> None:
         self.config_init = self.parser.instantiate_classes(self.config)
         config = self._own(self.config_init)
-        data, settings = config.data, config.model.as_dict()
-        phase1 = _phase1(config.phase1.as_dict())
+        self.datamodule, self.model = config.get("data"), _model(str(self.subcommand), config)
         if self.subcommand == "predict":
-            # The model is only the shell of the solve, so the first rows will do as its problem.
-            problem, settings["target"] = next(data._chunks()).problem, None
-            if config.ckpt_path is not None:
-                phase1 = partial(_stored_layer, config.ckpt_path)
             config.ckpt_path, config.return_predictions = None, False
-        else:
-            problem = data.problem
-        self.datamodule, self.model = data, DualReconstruction(problem, phase1, **settings)
-
-        trainer = config.trainer
-        callbacks: list[Callback] = [Report(data), Predictions(data)]
-        given = trainer.callbacks or []
-        given = given if isinstance(given, list) else [given]
-        if trainer.enable_checkpointing is not False and not trainer.fast_dev_run:
-            callbacks.append(LastCheckpoint(config.checkpoint_seconds))
-        if trainer.enable_progress_bar is not False and not any(
-            isinstance(callback, ProgressBar) for callback in given
-        ):
-            callbacks.append(Progress())
-        # Validation makes the ranks exchange their rows, so `fit` leaves it out unless asked.
-        if self.subcommand == "fit" and trainer.limit_val_batches is None:
-            trainer.limit_val_batches = 0
-        if self.subcommand in ("validate", "test"):
-            config.verbose = False
-        self.trainer = self.instantiate_trainer(
-            callbacks=given + callbacks, enable_model_summary=bool(trainer.enable_model_summary)
-        )
+        elif self.subcommand != "fit":
+            config.verbose = False  # The report has a table of its own.
+        elif config.trainer.limit_val_batches is None:
+            config.trainer.limit_val_batches = 0  # It would make the ranks exchange their rows.
+        summary = bool(config.trainer.enable_model_summary)
+        callbacks = _callbacks(str(self.subcommand), config)
+        self.trainer = self.instantiate_trainer(callbacks=callbacks, enable_model_summary=summary)
 
     def _own(self, config: Namespace) -> Namespace:
         return config[str(self.subcommand)]
@@ -147,6 +135,23 @@ class _SaveConfig(SaveConfigCallback):
             temporary.write_text(self.parser.dump(self.config, skip_none=False), "utf-8")
 
 
+def _model(command: str, config: Namespace) -> DualReconstruction:
+    data, settings = config.get("data"), config.model.as_dict()
+    if data is None:
+        if command in ("fit", "predict") or config.ckpt_path is None:
+            raise ValueError(f"{command} has no data; give --config, such as configs/files.yaml")
+        target = {} if settings["target"] is None else {"target": settings["target"]}
+        return DualReconstruction.load_from_checkpoint(config.ckpt_path, **target)
+    phase1 = _phase1(config.phase1.as_dict())
+    if command != "predict":
+        return DualReconstruction(data.problem, phase1, **settings)
+    # The model is only the shell of the solve, so the first rows will do as its problem.
+    problem = next(data._chunks()).problem
+    if config.ckpt_path is not None:
+        phase1 = partial(_stored_layer, config.ckpt_path, problem)
+    return DualReconstruction(problem, phase1, **settings | {"target": None})
+
+
 def _phase1(settings: dict[str, Any]) -> Callable[[Graph], PseudoinverseLayer]:
     method, path = settings.pop("method"), settings.pop("load")
     if path is not None:
@@ -156,8 +161,31 @@ def _phase1(settings: dict[str, Any]) -> Callable[[Graph], PseudoinverseLayer]:
     return partial(PseudoinverseLayer.learn, **settings)
 
 
-def _stored_layer(path: str, graph: Graph) -> PseudoinverseLayer:
-    return checkpoint.layer_of(checkpoint.read(path), graph, path)
+def _stored_layer(path: str, problem: Problem, graph: Graph) -> PseudoinverseLayer:
+    stored = checkpoint.read(path)
+    layer = checkpoint.layer_of(stored, graph, path)
+    for name in ("alpha", "l1"):
+        fitted, given = stored[checkpoint.KEY]["problem"][name], getattr(problem._quadratic, name)
+        if fitted.numel() == 1 and not checkpoint.same(fitted, given):
+            warnings.warn(
+                f"predict uses data.{name} = {given.item():g}, though {path} was fitted with "
+                f"{fitted.item():g}",
+                stacklevel=1,
+            )
+    return layer
+
+
+def _callbacks(command: str, config: Namespace) -> list[Callback]:
+    trainer, data = config.trainer, config.get("data")
+    given = trainer.callbacks or []
+    callbacks = [*given] if isinstance(given, list) else [given]
+    callbacks.append(Predictions(data) if command == "predict" else Report(data))
+    if trainer.enable_checkpointing is not False and not trainer.fast_dev_run:
+        callbacks.append(LastCheckpoint(config.checkpoint_seconds))
+    has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
+    if trainer.enable_progress_bar is not False and not has_bar:
+        callbacks.append(Progress())
+    return callbacks
 
 
 def _located(path: str, configs: list[Any]) -> str:

@@ -31,44 +31,54 @@ class LastCheckpoint(Checkpoint):
     def __init__(self, seconds: float) -> None:
         if not seconds >= 0:
             raise ValueError(f"checkpoint_seconds must be nonnegative, not {seconds}")
-        self._seconds, self._saved_at = seconds, 0.0
+        self._seconds, self._saved_at, self._saved_step = seconds, 0.0, -1
 
     def on_train_start(self, trainer: Trainer, model: Any) -> None:
         self._saved_at = time.monotonic()
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
-        if trainer.strategy.broadcast(time.monotonic() - self._saved_at >= self._seconds):
+        due = trainer.strategy.broadcast(time.monotonic() - self._saved_at >= self._seconds)
+        if due or trainer.should_stop:  # Before the report, which may fail to be written.
             self._save(trainer)
 
     def on_train_end(self, trainer: Trainer, model: Any) -> None:
-        self._save(trainer)
+        if trainer.global_step != self._saved_step:
+            self._save(trainer)
 
     def _save(self, trainer: Trainer) -> None:
         trainer.save_checkpoint(Path(trainer.default_root_dir, CHECKPOINT), weights_only=False)
-        self._saved_at = time.monotonic()
+        self._saved_at, self._saved_step = time.monotonic(), trainer.global_step
 
 
 class Report(Callback):
     """Ends `fit`, `validate` and `test` with a table and a report, and `fit` with its results."""
 
-    def __init__(self, data: ProblemData) -> None:
+    def __init__(self, data: ProblemData | None) -> None:
         self._data = data
 
-    def teardown(self, trainer: Trainer, model: Any, stage: str) -> None:
-        if stage != "predict":
-            scores = model._scores(torch.arange(instances.count(model.problem), device="cpu"))
-            root = Path(trainer.default_root_dir)
-            model._ranks.once(lambda: self._write(root, model, scores, stage))
+    def on_train_end(self, trainer: Trainer, model: Any) -> None:
+        self._report(trainer, model, "fit")
+
+    def on_validation_end(self, trainer: Trainer, model: Any) -> None:
+        if trainer.state.fn == "validate":
+            self._report(trainer, model, "validate")
+
+    def on_test_end(self, trainer: Trainer, model: Any) -> None:
+        self._report(trainer, model, "test")
+
+    def _report(self, trainer: Trainer, model: DualReconstruction, stage: str) -> None:
+        scores = model._scores(torch.arange(instances.count(model.problem), device="cpu"))
+        model._ranks.once(lambda: self._write(Path(trainer.default_root_dir), model, scores, stage))
 
     def _write(
         self, root: Path, model: DualReconstruction, scores: dict[str, float], stage: str
     ) -> None:
         solution = model._solution()
         report = summary(model, solution, scores)
-        name = "report.json" if stage == "fit" else f"{stage.lower()}_report.json"
+        name = "report.json" if stage == "fit" else f"{stage}_report.json"
         with atomic_path(root / name) as temporary:
             temporary.write_text(json.dumps(report, indent=2) + "\n")
-        if stage == "fit":
+        if stage == "fit" and self._data is not None:
             from dcr_lightning._report.figure import draw  # Slow to import.
 
             with self._data._writer(root / "solutions.csv") as writer:

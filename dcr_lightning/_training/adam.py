@@ -2,6 +2,9 @@
 
 `torch.optim.Adam` has one count for all rows, and its momentum moves rows that are not in the
 batch. The gradients are written out, which spares autograd's overhead on each small update.
+
+At a constant rate Adam turns unstable once its second moments have decayed. On a target it runs
+so, as published. On the envelope it divides by their peak (AMSGrad), and then it settles.
 """
 
 from dataclasses import dataclass
@@ -29,10 +32,11 @@ class Adam:
     updates_per_step: int
 
     @staticmethod
-    def initial_state(quadratic: Quadratic) -> dict[str, Tensor]:
+    def new_state(quadratic: Quadratic) -> dict[str, Tensor]:
         shape = len(quadratic.b), sum(parameter_sizes(quadratic).values())
-        state = {name: quadratic.b.new_zeros(shape) for name in ("iterate", "mean", "square")}
-        return state | {"distance": quadratic.b.new_full(shape[:1], torch.inf)}
+        names = "iterate", "mean", "square", "peak"
+        state = {name: quadratic.b.new_zeros(shape) for name in names}
+        return state | {"distance": quadratic.b.new_zeros(shape[:1])}
 
     def finished(self, updates: Tensor, residual: Tensor) -> Tensor:
         return (residual <= self.tol) | (updates >= self.max_updates)
@@ -60,7 +64,7 @@ class Adam:
         sizes = parameter_sizes(quadratic)
         best, lowest = torch.cat([state[name] for name in sizes], -1), state["distance"][:, None]
         iterate = torch.where(state["updates"][:, None] == 0, best, state["iterate"])
-        mean, square = state["mean"].clone(), state["square"].clone()
+        mean, square, peak = state["mean"].clone(), state["square"].clone(), state["peak"]
         lam, mu_raw, c = iterate.split(list(sizes.values()), -1)
 
         # lr m̂ / (√v̂ + ε), with both bias corrections moved into two factors for each row.
@@ -89,7 +93,8 @@ class Adam:
             gradient = torch.cat(parts, -1)
             mean.lerp_(gradient, 1 - _DECAYS[0])
             square.lerp_(gradient.square_(), 1 - _DECAYS[1])
-            iterate.addcdiv_(mean * rate, square.sqrt().add_(floor), value=-1)
+            peak = square if step is None else torch.maximum(peak, square)
+            iterate.addcdiv_(mean * rate, peak.sqrt().add_(floor), value=-1)
 
         lam, mu_raw, c = best.split(list(sizes.values()), -1)
         x = primal(quadratic, pseudoinverse, lam, mu_raw, c)
@@ -104,6 +109,7 @@ class Adam:
             "iterate": iterate,
             "mean": mean,
             "square": square,
+            "peak": peak,
             "distance": lowest[:, 0],
             "updates": state["updates"] + count,
         }

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from dcr_lightning._problem import Quadratic
 from dcr_lightning._pseudoinverse import PseudoinverseLayer
+from dcr_lightning._tensors import without_autocast
 from dcr_lightning._training import history
 from dcr_lightning._training.adam import Adam
 from dcr_lightning._training.blocks import Block
@@ -38,6 +39,8 @@ class Fitting:
         """Which instances have updates to come, on any rank."""
         self.residual = state["residual"].to("cpu", copy=True)
         self._unshared = torch.zeros_like(self.running)
+        # A product's rounding depends on its operands' alignment, and NumPy's varies by the run.
+        quadratic = quadratic.map(lambda tensor, _: _aligned(tensor))
         self._blocks = []
         for start in range(0, len(quadratic.b), block_size):
             rows = slice(start, start + block_size)
@@ -82,7 +85,7 @@ class Fitting:
         def observe(block: Block, *figures: Tensor) -> None:
             latest.update(history.measure(block, elapsed + time.perf_counter() - start, *figures))
 
-        with torch.no_grad(), torch.autocast(device.type, enabled=False):
+        with torch.no_grad(), without_autocast(device):
             for number in (rows // self.block_size).unique().tolist():
                 block = self._blocks[number]
                 self.method.step(block, masks[number], partial(observe, block))
@@ -90,3 +93,7 @@ class Fitting:
                 latest.clear()
         finished, residual = (self.state[name].cpu()[rows] for name in ("finished", "residual"))
         return rows, finished, residual, points, time.perf_counter() - start
+
+
+def _aligned(tensor: Tensor) -> Tensor:
+    return tensor.clone() if tensor.data_ptr() % 64 else tensor

@@ -1,7 +1,6 @@
 """The public `DualReconstruction`."""
 
 import time
-import warnings
 from collections.abc import Callable
 from dataclasses import asdict
 from os import PathLike
@@ -13,14 +12,16 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from torch import Tensor, nn
 
 from dcr_lightning._graph import Graph
-from dcr_lightning._problem import Problem, Solution
-from dcr_lightning._problem.solution import solution_at
+from dcr_lightning._problem import Problem, Quadratic, Solution
+from dcr_lightning._problem.inputs import unobserved_nodes
+from dcr_lightning._problem.solution import default_tolerance, solution_at
 from dcr_lightning._pseudoinverse import PseudoinverseLayer
-from dcr_lightning._tensors import Array, outside_transforms, precise_dtype
+from dcr_lightning._tensors import Array, outside_transforms, precise_dtype, without_autocast
 from dcr_lightning._training import checkpoint, history, instances, maps, prediction, targets
 from dcr_lightning._training.batches import Chunk, Span, Spans, rows_of
 from dcr_lightning._training.fitting import Fitting
 from dcr_lightning._training.newton import without_rounding
+from dcr_lightning._training.progress import Progress, StepCounter, warn_missed
 from dcr_lightning._training.ranks import Ranks
 from dcr_lightning._training.scores import scores
 from dcr_lightning._training.settings import OptimizerName, Settings
@@ -89,7 +90,7 @@ class DualReconstruction(lightning.LightningModule):
         flat = self.problem._quadratic.flattened()
         for name, size in maps.parameter_sizes(flat).items():
             setattr(self, name, nn.Parameter(flat.b.new_zeros(*(problem.batch_shape or [1]), size)))
-        self._progress = _Progress(flat.b, self._settings.method(flat.b.dtype).initial_state(flat))
+        self._progress = Progress(flat.b, self._settings.method(flat.b.dtype).new_state(flat))
         self.to(flat.b.device, flat.b.dtype)
 
     def forward(self) -> Tensor:
@@ -107,7 +108,7 @@ class DualReconstruction(lightning.LightningModule):
     def setup(self, stage: str) -> None:
         if self.trainer.precision in ("16-true", "bf16-true"):
             raise ValueError(f"precision {self.trainer.precision!r} is too low; leave it unset")
-        self.to(precise_dtype(self.trainer.strategy.root_device))
+        self.to(_narrower(self.lam.dtype, precise_dtype(self.trainer.strategy.root_device)))
         if type(self.trainer.strategy.checkpoint_io) is TorchCheckpointIO:
             self.trainer.strategy.checkpoint_io = checkpoint.CheckedIO()
 
@@ -117,7 +118,7 @@ class DualReconstruction(lightning.LightningModule):
         return ["lam", "mu_raw", *(name for name, _ in self.named_buffers())]
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        return _StepCounter([self.c], {})
+        return StepCounter([self.c], {})
 
     def train_dataloader(self) -> Spans:
         return Spans(instances.count(self.problem), self._settings.batch_size)
@@ -130,6 +131,10 @@ class DualReconstruction(lightning.LightningModule):
         if ranks.rank == 0:
             prediction.warn_if_unobserved(self.problem)
         flat = self._flat_problem()._quadratic
+        if (recorded := self._progress.residual).isfinite().any():
+            # Parameters that were changed since the last run are a new starting point.
+            now = flat.kkt_residual(self._decoded(flat, slice(None)))
+            self._progress.restart(~(now <= 2 * recorded + default_tolerance(now.dtype)))
         method, size = self._settings.method(self.lam.dtype), self._settings.block_rows(flat)
         self._fitting = Fitting(
             method, flat, self.pseudoinverse, self._flat_target(), self._rows(), size, ranks
@@ -161,11 +166,10 @@ class DualReconstruction(lightning.LightningModule):
 
     def on_train_end(self) -> None:
         self._share()
-
-    def on_fit_end(self) -> None:
         self._fitting = None
-        if self.trainer.is_global_zero:
-            self._warn_if_missed()
+        if self.trainer.is_global_zero and not (solution := self._solution()).converged.all():
+            tol = self._settings.tolerance(solution.x.dtype)
+            warn_missed(solution, tol, self._remedy(tol))
 
     # Evaluation and prediction
 
@@ -243,6 +247,8 @@ class DualReconstruction(lightning.LightningModule):
         cls,
         checkpoint_path: str | PathLike[str],
         map_location: Any = "cpu",
+        *,
+        strict: bool = True,
         weights_only: bool | None = None,
         **overrides: Any,
     ) -> Self:
@@ -258,7 +264,7 @@ class DualReconstruction(lightning.LightningModule):
         if "target" not in overrides:
             model._solver = own["target_solver"]
         model.on_load_checkpoint(stored)
-        model.load_state_dict(stored["state_dict"])
+        model.load_state_dict(stored["state_dict"], strict)
         return model
 
     def __getstate__(self) -> dict[str, Any]:
@@ -272,7 +278,7 @@ class DualReconstruction(lightning.LightningModule):
 
     @property
     def _result_dtype(self) -> torch.dtype:
-        return min(self.problem._dtype, self.lam.dtype, key=lambda dtype: dtype.itemsize)
+        return _narrower(self.problem._dtype, self.lam.dtype)
 
     def _adopt(self, layer: object) -> None:
         if not isinstance(layer, PseudoinverseLayer):
@@ -285,7 +291,7 @@ class DualReconstruction(lightning.LightningModule):
 
     def _prepare(self, ranks: Ranks, *, with_target: bool = True) -> None:
         """Run Phase 1 and solve the references, unless they are at hand."""
-        with outside_transforms(), torch.autocast(self.lam.device.type, enabled=False):
+        with outside_transforms(), without_autocast(self.lam.device):
             ranks.require_same(list(self.problem._quadratic.tensors), "problem")
             if (phase1 := self._phase1) is not None:
                 start = time.perf_counter()
@@ -314,17 +320,22 @@ class DualReconstruction(lightning.LightningModule):
         if self._fitting is not None:
             self._fitting.share()
 
-    def _solution(self, rows: Tensor | slice = slice(None)) -> Solution:
-        self._prepare(Ranks(), with_target=False)
-        quadratic, dtype = self._flat_problem(rows)._quadratic, self._result_dtype
+    def _decoded(self, quadratic: Quadratic, rows: Tensor | slice) -> Tensor:
         state = {name: tensor[rows] for name, tensor in self._rows().items()}
-        with torch.no_grad(), torch.autocast(self.lam.device.type, enabled=False):
+        with torch.no_grad(), without_autocast(self.lam.device):
             x = maps.primal(
                 quadratic, self.pseudoinverse, state["lam"], state["mu_raw"], state["c"]
             )
-            x = without_rounding(x, state["x"]) if "x" in state else x
-            tol, updates = self._settings.tolerance(dtype), state["updates"].clone()
-            x = x.clamp(min=0).to(dtype)
+            if (unobserved := unobserved_nodes(quadratic)) is not None:
+                x = x.masked_fill(unobserved, 0)
+        return (without_rounding(x, state["x"]) if "x" in state else x).clamp(min=0)
+
+    def _solution(self, rows: Tensor | slice = slice(None)) -> Solution:
+        self._prepare(Ranks(), with_target=False)
+        quadratic, dtype = self._flat_problem(rows)._quadratic, self._result_dtype
+        x, updates = self._decoded(quadratic, rows).to(dtype), self._progress.updates[rows].clone()
+        with without_autocast(x.device):
+            tol = self._settings.tolerance(dtype)
             return solution_at(quadratic, x, tol, updates, self._settings.optimizer)
 
     def _scores(self, rows: Tensor) -> dict[str, float]:
@@ -335,43 +346,16 @@ class DualReconstruction(lightning.LightningModule):
         target = None if target is None else target[rows]
         return scores(self._flat_problem(rows), self._solution(rows).x, target)
 
-    def _warn_if_missed(self) -> None:
-        solution = self._solution()
-        if solution.converged.all():
-            return
-        worst, tol = int(solution.kkt_residual.argmax()), self._settings.tolerance(solution.x.dtype)
+    def _remedy(self, tol: float) -> str:
         if not self._progress.finished.all():
-            remedy = "The trainer stopped first; let it run on"
-        elif self._settings.optimizer == "adam":
-            remedy = "Raise max_updates or tol, or use optimizer='newton'"
-        else:
-            remedy = "Raise max_updates or tol, or use solve, which does not go through P"
-        warnings.warn(
-            f"{int((~solution.converged).sum())} of {len(solution.x)} instances missed the "
-            f"tolerance {tol:.0e}: instance {worst} has a KKT residual of "
-            f"{solution.kkt_residual[worst]:.1e} after {solution.iterations[worst]} updates. "
-            f"{remedy}",
-            RuntimeWarning,
-            stacklevel=2,
-        )
+            return "The trainer stopped first; let it run on"
+        if self._settings.optimizer == "newton":
+            return "Raise max_updates or tol, or use solve, which does not go through P"
+        target = self._flat_target()
+        if target is not None and (own := self._flat_problem().kkt_residual(target).max()) > tol:
+            return f"The target's own residual is {own:.1e}; give a better one, or raise tol"
+        return "Raise max_updates or tol, or use optimizer='newton'"
 
 
-class _Progress(nn.Module):
-    """How far each instance has come. As buffers, it follows the model to any device or file."""
-
-    finished: Tensor
-
-    def __init__(self, like: Tensor, state: dict[str, Tensor]) -> None:
-        super().__init__()
-        self.register_buffer("updates", like.new_zeros(len(like), dtype=torch.long))
-        self.register_buffer("finished", like.new_zeros(len(like), dtype=torch.bool))
-        self.register_buffer("residual", like.new_full((len(like),), torch.inf))
-        for name, tensor in state.items():
-            self.register_buffer(name, tensor)
-
-
-class _StepCounter(torch.optim.Optimizer):
-    """Lightning counts steps by those of an optimizer. The updates are `Fitting`'s, row by row."""
-
-    def step(self, closure: Any = None) -> Any:
-        return None if closure is None else closure()
+def _narrower(first: torch.dtype, second: torch.dtype) -> torch.dtype:
+    return first if first.itemsize <= second.itemsize else second

@@ -20,7 +20,7 @@ class Newton:
     max_updates: int | None
 
     @staticmethod
-    def initial_state(quadratic: Quadratic) -> dict[str, Tensor]:
+    def new_state(quadratic: Quadratic) -> dict[str, Tensor]:
         return {"x": quadratic.b.new_zeros(len(quadratic.b), quadratic.topology.num_nodes)}
 
     def finished(self, updates: Tensor, residual: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from dcr_lightning._problem.inputs import unobserved_nodes, warn_unobserved
 from dcr_lightning._problem.solution import default_tolerance, solution_at
 from dcr_lightning._pseudoinverse import PseudoinverseLayer
 from dcr_lightning._solver import minimize
+from dcr_lightning._tensors import without_autocast
 from dcr_lightning._training import instances
 from dcr_lightning._training.ranks import Ranks
 
@@ -41,11 +42,11 @@ def solve_divided(
     like = pseudoinverse.edge_weight
     if ranks.rank == 0:
         warn_if_unobserved(problem)
-    rows = ranks.share(torch.arange(instances.count(problem), device=problem._quadratic.b.device))
+    rows = ranks.share(torch.arange(instances.count(problem), device="cpu"))
 
     def work() -> dict[str, Tensor]:
         quadratic = instances.select(problem, rows)._quadratic.to(like.device, like.dtype)
-        with torch.autocast(like.device.type, enabled=False):
+        with without_autocast(like.device):
             found = minimize(quadratic, tol=tol, pseudoinverse=pseudoinverse)
             x = found.x.to(problem._dtype) if like.dtype == torch.float64 else found.x
             limit = default_tolerance(x.dtype) if tol is None else tol

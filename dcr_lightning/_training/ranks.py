@@ -10,6 +10,8 @@ from torch import Tensor
 
 T = TypeVar("T")
 
+_SAMPLES = 64
+
 
 class RankError(RuntimeError):
     """Another rank has failed."""
@@ -57,15 +59,23 @@ class Ranks:
         return box[0]
 
     def require_same(self, tensors: list[Tensor], name: str) -> None:
-        """Refuse data that differs between the ranks, judged by each tensor's norm."""
+        """Refuse data that differs between the ranks, judged by its norm and a few entries."""
         if self.count == 1:
             return
-        norms = self.gather(
-            lambda: torch.tensor([(1.0 * tensor).norm().item() for tensor in tensors])
-        )
-        for rank, theirs in enumerate(norms):
-            if not torch.allclose(theirs, norms[0], rtol=1e-4, atol=0):
+        first, *others = self.gather(lambda: [_sample(tensor) for tensor in tensors])
+        for rank, samples in enumerate(others, 1):
+            if len(samples) != len(first) or not all(map(_close, samples, first)):
                 raise ValueError(
                     f"rank {rank} has another {name} than rank 0. Give every rank the same one, "
                     "whole, as the ranks divide the instances themselves; seed any random data"
                 )
+
+
+def _sample(tensor: Tensor) -> Tensor:
+    entries = tensor.flatten()[:: max(1, tensor.numel() // _SAMPLES)].cpu().double()
+    typical = (tensor if tensor.is_floating_point() else tensor.float()).norm().cpu()
+    return torch.cat([entries, typical[None] / max(1, tensor.numel()) ** 0.5])
+
+
+def _close(ours: Tensor, theirs: Tensor) -> bool:
+    return ours.shape == theirs.shape and bool((ours - theirs).norm() <= 1e-5 * ours.norm())

@@ -68,7 +68,7 @@ def solve(solver: str, problem: Problem, ranks: Ranks) -> tuple[Tensor, float]:
     from dcr_lightning._reference import CvxpyReference, cvxpy_solutions  # Slow to import.
 
     rows = ranks.share(torch.arange(count(problem), device="cpu"))
-    share = select(moved(problem, rows.device, torch.float64), rows)
+    share = select(moved(problem, rows.device, problem._quadratic.b.dtype), rows)
     quadratic, graph = share._quadratic, problem.graph
 
     def work() -> Tensor:
