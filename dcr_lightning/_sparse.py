@@ -9,6 +9,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from dcr_lightning._dense import times
 from dcr_lightning._tensors import csr_matrix, outside_transforms, to_numpy
 
 Multiplier = Callable[[Tensor], Tensor]
@@ -90,7 +91,7 @@ class Pattern:
 def sparse_times(rows: Tensor, matrix: Tensor) -> Tensor:
     """rows (k, p) times a dense matrix (p, q), skipping the zeros of `rows` if that pays."""
     if matrix.numel() < 2**17 or rows.count_nonzero() > rows.numel() / 5:
-        return rows @ matrix
+        return times(rows, matrix)
     row, column = rows.nonzero().T
     offsets = torch.searchsorted(row.contiguous(), torch.arange(len(rows) + 1, device=row.device))
     shape = len(rows), len(matrix)

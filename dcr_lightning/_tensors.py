@@ -81,6 +81,12 @@ def to_numpy(tensor: Tensor) -> np.ndarray:
         return (plain.float() if plain.dtype == torch.bfloat16 else plain).numpy()
 
 
+def tracks_gradient(tensor: Tensor) -> bool:
+    """`requires_grad`, which `vmap` hides."""
+    inner = torch.func.debug_unwrap(tensor, recurse=False)
+    return tensor.requires_grad or (inner is not tensor and tracks_gradient(inner))
+
+
 @contextmanager
 def outside_transforms() -> Iterator[None]:
     """Make plain tensors, which may outlive `torch.inference_mode` or a `torch.func` call."""
@@ -141,4 +147,6 @@ def csr_matrix(offsets: Tensor, columns: Tensor, values: Tensor, shape: tuple[in
     """A sparse CSR tensor from parts that are known to be valid."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-        return torch.sparse_csr_tensor(offsets, columns, values, shape, check_invariants=False)
+        return torch.sparse_csr_tensor(
+            offsets, columns, values, shape, device=values.device, check_invariants=False
+        )

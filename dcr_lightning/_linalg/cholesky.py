@@ -10,16 +10,22 @@ def factorize(matrix: Tensor) -> Tensor:
     Where one does not exist, the diagonal grows by the smallest multiple of rounding error that
     makes it so. Such a factor only proposes steps; residuals come from the true matrix.
     """
-    factor, failed = torch.linalg.cholesky_ex(matrix)
+    factor, failed = _attempt(matrix)
     growth = matrix.shape[-1] * torch.finfo(matrix.dtype).eps
     while failed.any() and growth < 1:
         rows = failed.nonzero().squeeze(-1)
         grown = matrix[rows]
         diagonal = grown.diagonal(dim1=-2, dim2=-1)
         diagonal.copy_(torch.where(diagonal == 0, 1, diagonal * (1 + growth)))
-        factor[rows], failed[rows] = torch.linalg.cholesky_ex(grown)
+        factor[rows], failed[rows] = _attempt(grown)
         growth *= 10
     return factor
+
+
+def _attempt(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    # LAPACK is column-major. On the transpose, torch copies and masks in memory order.
+    upper, failed = torch.linalg.cholesky_ex(matrix.mT, upper=True)
+    return upper.mT, failed
 
 
 def is_regular(factor: Tensor, scale: Tensor) -> Tensor:
@@ -54,6 +60,7 @@ def principal_blocks(matrix: Tensor, index: Tensor) -> Tensor:
 
 def padded(blocks: Tensor, real: Tensor, fill: Tensor | float = 1.0) -> Tensor:
     """Put a diagonal of `fill` in place of the rows and columns that are not `real`."""
-    blocks = torch.where(real.unsqueeze(-1) & real.unsqueeze(-2), blocks, 0)
-    blocks.diagonal(dim1=-2, dim2=-1).add_(~real * fill)
+    keep = real.to(blocks.dtype)
+    blocks = (blocks * keep.unsqueeze(-2)).mul_(keep.unsqueeze(-1))
+    blocks.diagonal(dim1=-2, dim2=-1).add_((1 - keep) * fill)
     return blocks

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dcr_lightning._dense import times
 from dcr_lightning._sparse import Multiplier, Pattern, sum_into
 from dcr_lightning._tensors import Array, as_real, is_sparse, require_finite, sparse_entries
 
@@ -109,11 +110,11 @@ class Dense(Design):
 
     def column_squares(self, weights: Tensor) -> Tensor:
         if self.values.numel() <= _BLOCK:
-            return times(weights, self.values.square())
+            return times(weights, self.values * self.values)
         # In blocks that stay in the cache, and with no second copy of A.
         rows = max(1, _BLOCK * self.shape[0] // self.values.numel())
         blocks = zip(weights.split(rows, -1), self.values.split(rows, -2), strict=True)
-        return reduce(torch.add, (times(part, block.square()) for part, block in blocks))
+        return reduce(torch.add, (times(part, block * block) for part, block in blocks))
 
     def dense(self) -> Tensor:
         return self.values
@@ -163,13 +164,6 @@ class Sparse(Design):
             place = [*batch, self.pattern.rows.array[entry], self.pattern.columns.array[entry]]
             value = self.values[*batch, entry].item()
             raise ValueError(f"A[{', '.join(map(str, place))}] is {value}; A must be finite")
-
-
-def times(rows: Tensor, matrix: Tensor) -> Tensor:
-    """Row vectors (..., p) times one matrix (p, q), or times a matrix each (..., p, q)."""
-    if matrix.ndim == 2:
-        return rows @ matrix
-    return (rows.unsqueeze(-2) @ matrix).squeeze(-2)
 
 
 def as_design(A: Array | None, n: int, like: Tensor) -> Design:

@@ -132,7 +132,8 @@ def warn_unobserved(unobserved: Tensor, names: Sequence[str] | None, value: str 
         listed += f" and {len(nodes) - _NODES_NAMED} more"
     scope = ", in at least one instance" if unobserved.ndim > 1 and len(unobserved) > 1 else ""
     warnings.warn(
-        f"no observation reaches these nodes through the graph{scope}, so x is {value} there: {listed}",
+        f"no observation reaches these nodes through the graph{scope}, so x is {value} there: "
+        f"{listed}",
         stacklevel=2,
     )
 

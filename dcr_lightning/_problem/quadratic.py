@@ -78,6 +78,11 @@ class Quadratic:
         return torch.where(diagonal > 0, diagonal, 1).sqrt()
 
     @cached_property
+    def stiffness(self) -> Tensor:
+        """tr(αL) / tr(AᵀWA): how much of H is the graph's."""
+        return 2 * (self.alpha * self.edge_weight).sum(-1) / self.data_diagonal.sum(-1)
+
+    @cached_property
     def gauge(self) -> Gauge:
         initial = vector_norm(self.linear_term.clamp(min=0) / self.scale, dim=-1)
         return Gauge(self.scale, initial, vector_norm(self.weights.sqrt() * self.b, dim=-1))

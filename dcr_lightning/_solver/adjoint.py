@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
+from dcr_lightning._dense import times
 from dcr_lightning._linalg.cholesky import padded
 from dcr_lightning._problem import ConvergenceError, Quadratic
-from dcr_lightning._problem.design import times
 from dcr_lightning._solver.driver import Visit
 from dcr_lightning._solver.methods.base import Method, Request
 from dcr_lightning._solver.plan import fits_densely, plan

@@ -26,12 +26,12 @@ def interior_point(search: Search, method: Method, rows: Tensor) -> Tensor:
     gradient = quadratic.gradient(x)
     z = gauge.scale * (height + (gradient / gauge.scale).abs().amax(-1, keepdim=True))
 
-    near, face = x.clone(), free
+    near, face, damping = x.clone(), free, gauge.scale / height * x.shape[-1] ** 0.5
     local = torch.arange(len(rows), device=rows.device)
     for _ in range(_MAX_STEPS):
         subset = None if len(local) == len(rows) else local
         request = Request(subset, free, gradient, torch.zeros_like(x[:, 0]), _FORCING)
-        dx, dz = _mehrotra_step(method, request, x, z)
+        dx, dz = _mehrotra_step(method, request, x, z, damping)
         # Tapia's indicator: near the solution, the one of x and z that is bound for 0 falls faster.
         previous, face = face, feasible.face(free & (dx * z > dz * x))
         decisive = (torch.minimum(dx / x, dz / z) < -0.7).logical_or(~free).all(-1)
@@ -50,25 +50,30 @@ def interior_point(search: Search, method: Method, rows: Tensor) -> Tensor:
         if not len(kept):
             break
         local, x, z, gradient, free, face = (t[kept] for t in (local, x, z, gradient, free, face))
-        gauge = gauge.select(kept)
+        gauge, damping = gauge.select(kept), damping[kept]
     return near
 
 
-def _mehrotra_step(method: Method, request: Request, x: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
-    """A damped Newton step for ∇f(x) = z and xz = τ, with τ set by a trial step towards τ = 0."""
+def _mehrotra_step(
+    method: Method, request: Request, x: Tensor, z: Tensor, damping: Tensor
+) -> tuple[Tensor, Tensor]:
+    """A Newton step for ∇f(x) + τ damping = z and xz = τ, with τ from a trial step towards 0.
+
+    Where the solutions are unbounded, `damping` stops the barrier from pushing x far out on them.
+    """
     reciprocal = torch.where(request.free, 1 / x, 0)
     request = request._replace(shift=z * reciprocal)
 
-    def towards(product: Tensor | float) -> tuple[Tensor, Tensor, Tensor]:
-        pull = product * reciprocal
-        dx = method.step(request._replace(gradient=request.gradient - pull)).change
+    def towards(tau: Tensor | float, curvature: Tensor | float) -> tuple[Tensor, Tensor, Tensor]:
+        pull = (tau - curvature) * reciprocal
+        dx = method.step(request._replace(gradient=request.gradient + tau * damping - pull)).change
         dz = (pull - z - z * reciprocal * dx) * request.free
         steepest = torch.minimum(dx * reciprocal, dz / z).amin(-1, keepdim=True)
         return dx, dz, -1 / steepest.clamp(max=-_TO_BOUNDARY)
 
-    dx, dz, reach = towards(0.0)
+    dx, dz, reach = towards(0.0, 0.0)
     gap, reach = (x * z).sum(-1, keepdim=True), reach.clamp(max=1)
     predicted = ((x + reach * dx) * (z + reach * dz)).sum(-1, keepdim=True)
     centre = (predicted / gap) ** 3 * gap / request.free.sum(-1, keepdim=True)
-    dx, dz, reach = towards(centre - reach * dx * dz)
+    dx, dz, reach = towards(centre, reach * dx * dz)
     return _TO_BOUNDARY * reach * dx, _TO_BOUNDARY * reach * dz

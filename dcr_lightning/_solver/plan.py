@@ -26,7 +26,7 @@ SMALL = 256
 MEDIUM = 4096
 """Up to this many, a dense H is affordable even for a sparse problem."""
 _STIFF = 30
-"""The ratio of the graph's share of diag(H) to the data's, past which plain CG is too slow."""
+"""The stiffness past which plain CG is too slow."""
 
 
 class Stage(NamedTuple):
@@ -73,8 +73,7 @@ def _dense(quadratic: Quadratic) -> Iterator[Stage]:
 
 def _sparse(quadratic: Quadratic) -> Iterator[Stage]:
     n = quadratic.design.shape[1]
-    graph_share = (quadratic.alpha * quadratic.edge_weight).sum(-1) * 2
-    if (graph_share <= _STIFF * quadratic.data_diagonal.sum(-1)).any():
+    if (quadratic.stiffness <= _STIFF).any():
         yield Stage(_quick_krylov)
     if quadratic.b.is_cpu:
         thorough = partial(GraphKrylov, limit=300 if fits_densely(quadratic) else 3000)

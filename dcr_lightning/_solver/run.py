@@ -18,7 +18,7 @@ from dcr_lightning._solver.adjoint import FaceSystem
 from dcr_lightning._solver.driver import Visit, check_limits, minimize
 from dcr_lightning._solver.implicit import implicit_solve
 from dcr_lightning._solver.search import Monitor
-from dcr_lightning._tensors import require_finite, without_autocast
+from dcr_lightning._tensors import require_finite, tracks_gradient, without_autocast
 
 _INSTANCES_NAMED = 10
 
@@ -38,7 +38,7 @@ class Run:
     def differentiable(self, quadratic: Quadratic, x0: Tensor | None) -> Solution:
         """Solve. Gradients flow through x, λ, μ and the objective."""
         solution = self.primal(quadratic, x0)
-        if not solution.x.requires_grad:
+        if not tracks_gradient(solution.x):
             return solution
         with without_autocast(solution.x.device):
             values = primal_dual(filled(quadratic), solution.x.to(quadratic.b.dtype))

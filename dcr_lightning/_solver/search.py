@@ -36,8 +36,9 @@ class Search:
         self.unobserved = unobserved_nodes(quadratic)
         zeros = torch.zeros_like(quadratic.linear_term)
         self.iterations = torch.zeros(self.count, dtype=torch.int64, device=zeros.device)
-        self.amplification = zeros.new_ones(self.count)
-        """The largest ratio seen of a step to the change in gradient: about ‖H⁻¹‖, scaled."""
+        # Where A has a null space a weak graph is all that acts on it, and no step need show that.
+        self.amplification = torch.fmax(zeros.new_ones(self.count), 1 / quadratic.stiffness)
+        """An estimate of ‖H⁻¹ diag(H)‖, raised by each step that shows it to be larger."""
         x0 = zeros if x0 is None else x0 if self.unobserved is None else x0 * ~self.unobserved
         self.x = self.feasible.restore(x0)
         if self.x.any():
@@ -77,7 +78,7 @@ class Search:
         error = vector_norm(violation / gauge.scale, dim=-1) / vector_norm(x, dim=-1)
         if amplification is not None:
             error = error * amplification
-        wanted = (residual / error).nan_to_num_(1.0) * (ERROR_PER_TOLERANCE * self.tol)
+        wanted = (residual / error).nan_to_num_(0.0) * (ERROR_PER_TOLERANCE * self.tol)
         floor = magnitude / unit * (4 * torch.finfo(x.dtype).eps)
         return residual, torch.maximum(wanted, floor).clamp_(max=self.tol), unit
 
@@ -105,7 +106,7 @@ class Search:
 
     def observe(self, rows: Tensor, scale: Tensor, change: Tensor, response: Tensor) -> Tensor:
         """Update `amplification` from a step and the change of gradient that it made."""
-        ratio = vector_norm(scale * change, dim=-1) / vector_norm(response / scale, dim=-1)
+        ratio = vector_norm(change, dim=-1) / vector_norm(response / scale / scale, dim=-1)
         seen = torch.fmax(self.take(self.amplification, rows), ratio)
         if len(rows) == self.count:
             self.amplification = seen

@@ -105,7 +105,9 @@ def _checked(
             )
     with outside_transforms():
         plain_E, plain_Y = torch.func.debug_unwrap(E), torch.func.debug_unwrap(Y)
-        plain_weights = Y.new_ones(()) if weights is None else torch.func.debug_unwrap(weights)
+        plain_weights = (
+            plain_Y.new_ones(()) if weights is None else torch.func.debug_unwrap(weights)
+        )
         require_finite(plain_E, "E")
         require_nonnegative(plain_weights, "weights")
         complete = require_observed(plain_Y, plain_weights, "Y")
@@ -121,7 +123,7 @@ def _vector_problem(
     l1: Array,
     edge_weight: Array | None,
 ) -> Quadratic:
-    """With E = QR, only YQ matters, unless the weights tell bands apart. It has k columns, not d."""
+    """With E = QR, only the k columns of YQ matter, unless the weights tell bands apart."""
     (d, k), n = E.shape[-2:], graph.num_nodes
     if d > k and (weights is None or weights.shape[-1] == 1):
         Q, R = torch.linalg.qr(E)

@@ -14,7 +14,9 @@ from dcr_lightning._linalg import cholesky
 from dcr_lightning._solver.methods.base import Method, Request, Step
 from dcr_lightning._solver.methods.direct import MAX_ENTRIES
 from dcr_lightning._sparse import sparse_times
-from dcr_lightning._tensors import Rows
+from dcr_lightning._tensors import Rows, select_rows
+
+_CACHED_ENTRIES = 2**19
 
 
 class Bordered(Method):
@@ -24,7 +26,7 @@ class Bordered(Method):
 
     @abstractmethod
     def suits(self, active: int) -> bool:
-        """Whether G exists, and is worth using with active sets of this size."""
+        """Whether G exists, and is worth using with active sets of this mean size."""
 
     @abstractmethod
     def times_inverse(self, v: Tensor, rows: Rows) -> Tensor:
@@ -35,18 +37,32 @@ class Bordered(Method):
         """G[index][:, index] for each row of index (batch, k)."""
 
     def step(self, request: Request) -> Step:
-        index, real = cholesky.compact(~request.free)
-        gradient, solved = request.gradient, request.free.new_ones(len(index))
-        if index.numel() * index.shape[1] > MAX_ENTRIES or not self.suits(index.shape[1]):
-            return Step(torch.zeros_like(gradient), gradient, ~solved)
+        counts = (~request.free).sum(-1)
+        most, gradient = int(counts.max()), request.gradient
+        if most**2 > MAX_ENTRIES or not self.suits(int(counts.sum()) // len(counts)):
+            return Step(torch.zeros_like(gradient), gradient, counts < 0)
         change, mu = -self.times_inverse(gradient, request.rows), torch.zeros_like(gradient)
-        if index.numel():
-            move = mu if request.move is None else request.move
-            blocks = cholesky.padded(self.inverse_blocks(index, request.rows), real)
-            rhs = (move - change).gather(-1, index) * real
-            mu = mu.scatter_add(-1, index, cholesky.substitute(cholesky.factorize(blocks), rhs))
+        if most:
+            move = torch.zeros_like(change) if request.move is None else request.move
+            shortfall, size = move - change, max(1, _CACHED_ENTRIES // most**2)
+            if len(counts) <= size:
+                mu = self._multipliers(request.rows, request.free, shortfall)
+            else:  # In groups of similar size, so that little is padding.
+                everyone = torch.arange(len(self.quadratic.b), device=counts.device)
+                rows = select_rows(everyone, request.rows, 0)
+                for group in counts.argsort().split(size):
+                    mu[group] = self._multipliers(
+                        rows[group], request.free[group], shortfall[group]
+                    )
             change = torch.where(request.free, change + self.times_inverse(mu, request.rows), move)
-        return Step(change, mu, solved)
+        return Step(change, mu, counts >= 0)
+
+    def _multipliers(self, rows: Rows, free: Tensor, rhs: Tensor) -> Tensor:
+        """μ, zero on the face, with (Gμ)_A = rhs_A."""
+        index, real = cholesky.compact(~free)
+        factor = cholesky.factorize(cholesky.padded(self.inverse_blocks(index, rows), real))
+        mu = cholesky.substitute(factor, rhs.gather(-1, index) * real)
+        return torch.zeros_like(rhs).scatter_add_(-1, index, mu)
 
 
 class SharedInverse(Bordered):
@@ -56,7 +72,7 @@ class SharedInverse(Bordered):
 
     def suits(self, active: int) -> bool:
         # Past this, a factor of the active block costs more than the iterations that it saves.
-        return self._inverse is not None and active**3 <= 30 * len(self._inverse) ** 2 + 100**3
+        return self._inverse is not None and active <= max(128, len(self._inverse) / 4)
 
     def times_inverse(self, v: Tensor, rows: Rows) -> Tensor:
         assert self._inverse is not None
@@ -71,4 +87,4 @@ class SharedInverse(Bordered):
         factor = cholesky.factorize(self.quadratic.hessian()[None])
         if not cholesky.is_regular(factor, self.quadratic.scale):
             return None
-        return torch.cholesky_inverse(factor[0]).mT.contiguous()
+        return torch.cholesky_inverse(factor[0].mT, upper=True).mT.contiguous()

@@ -5,9 +5,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from dcr_lightning._dense import times
 from dcr_lightning._linalg import cholesky
 from dcr_lightning._problem import Quadratic
-from dcr_lightning._problem.design import times
 from dcr_lightning._solver.methods.base import Method, Request, Step
 from dcr_lightning._tensors import Rows, select_rows
 

@@ -12,9 +12,9 @@ driver's true residuals then refine or reject.
 import torch
 from torch import Tensor
 
+from dcr_lightning._dense import times
 from dcr_lightning._linalg import cholesky
 from dcr_lightning._problem import Quadratic
-from dcr_lightning._problem.design import times
 from dcr_lightning._solver.methods.bordered import Bordered
 from dcr_lightning._sparse import sparse_times
 from dcr_lightning._tensors import Rows, select_rows

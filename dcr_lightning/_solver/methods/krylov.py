@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
+from dcr_lightning._dense import times
 from dcr_lightning._linalg import conjugate_gradient
 from dcr_lightning._problem import Quadratic
-from dcr_lightning._problem.design import Dense, times
+from dcr_lightning._problem.design import Dense
 from dcr_lightning._solver.methods.base import Method, Request, Step
 from dcr_lightning._sparse import Multiplier
 from dcr_lightning._tensors import Rows, select_rows

@@ -1,0 +1,41 @@
+"""Products of row vectors with dense matrices."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import embedding_bag
+
+_LARGE = 2**18
+
+
+def times(rows: Tensor, matrix: Tensor) -> Tensor:
+    """Row vectors (..., p) times one matrix (p, q), or times a matrix each (..., p, q)."""
+    if matrix.ndim > 2:
+        return (rows.unsqueeze(-2) @ matrix).squeeze(-2)
+    alone = matrix.numel() >= _LARGE and rows.numel() == rows.shape[-1]
+    if alone and matrix.is_cpu and not torch.is_grad_enabled():
+        return _vector_times(rows.flatten(), matrix).reshape(*rows.shape[:-1], -1)
+    return rows @ matrix
+
+
+def _vector_times(vector: Tensor, matrix: Tensor) -> Tensor:
+    """The product is bound by memory, yet MKL runs it on one thread of an AMD processor.
+
+    So it is cut into a batch of products over contiguous slabs, one for each thread.
+    """
+    parts = min(torch.get_num_threads(), *matrix.shape)
+    if matrix.is_contiguous():
+        size = len(matrix) // parts
+        if matrix.dtype == torch.float32:  # A weighted sum of rows has a faster kernel still.
+            index = torch.arange(len(matrix), device=matrix.device)
+            starts = index[: parts * size : size].contiguous()
+            return embedding_bag(index, matrix, starts, mode="sum", per_sample_weights=vector).sum(
+                0
+            )
+        cut = parts * size
+        slabs = vector[:cut].reshape(parts, 1, size) @ matrix[:cut].view(parts, size, -1)
+        return slabs.sum((0, 1)) + vector[cut:] @ matrix[cut:]
+    if matrix.T.is_contiguous():
+        cut = matrix.shape[1] // parts * parts
+        slabs = vector.expand(parts, 1, -1).bmm(matrix.T[:cut].view(parts, -1, len(matrix)).mT)
+        return torch.cat([slabs.flatten(), vector @ matrix[:, cut:]])
+    return vector @ matrix

@@ -1,0 +1,139 @@
+"""Problems on which nothing of size n² may be built."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+import scipy.sparse.linalg
+import torch
+from torch.nn.functional import conv1d, conv_transpose1d
+from torch.overrides import TorchFunctionMode
+
+import dcr_lightning as dcr
+from dcr_lightning._solver import driver, plan
+from dcr_lightning._solver.methods.krylov import Krylov
+from tests.solver.helpers import close, randn, relative_error
+
+SIDE = 70
+N = SIDE**2
+GRID = dcr.Graph.grid(SIDE, SIDE, jitter=0.2)
+SIGNAL = torch.linspace(0, 9, N, dtype=torch.float64).sin().clamp(min=0)
+SEEN = np.random.default_rng(0).choice(N, N // 30, replace=False)
+MASK = scipy.sparse.eye_array(N, format="csr")[SEEN]
+
+
+class LargestTensor(TorchFunctionMode):
+    size = 0
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **kwargs or {})
+        if torch.is_tensor(result) and result.layout == torch.strided:
+            self.size = max(self.size, result.numel())
+        return result
+
+
+def certify(A, b, x, graph, alpha=1.0, l1=0.0):
+    """Check x by a sparse LU solve on its support. Returns the gradient of Σx in b."""
+    L = graph.laplacian()
+    L = alpha * scipy.sparse.csr_array((L.values().numpy(), tuple(L.indices().numpy())), L.shape)
+    free, b, m = x.detach().numpy() > 0, b.detach().numpy(), A.shape[0]
+    blocks = [[L[free][:, free], A[:, free].T], [A[:, free], -scipy.sparse.eye_array(m)]]
+    factor = scipy.sparse.linalg.splu(scipy.sparse.block_array(blocks, format="csc"))
+    exact = np.zeros(len(free))
+    exact[free] = factor.solve(np.r_[np.full(free.sum(), -l1), b])[:-m]
+    assert relative_error(x, torch.from_numpy(exact)) < 1e-6
+    assert (A.T @ (A @ exact - b) + L @ exact + l1).min() > -1e-9
+    assert 0 < free.sum() < len(free)
+    return factor.solve(np.r_[np.ones(free.sum()), np.zeros(m)])[-m:]
+
+
+@pytest.mark.parametrize(
+    ("dense_rows", "l1", "method"), [(0, 0, "approx-chol"), (3, 0, "approx-chol"), (0, 0.01, "")]
+)
+def test_sparse_design_in_linear_memory(dense_rows, l1, method):
+    A = scipy.sparse.vstack([MASK, np.abs(randn(dense_rows, N).numpy()) / SIDE]).tocsr()
+    b = (torch.from_numpy(A @ SIGNAL.numpy()) + 0.1 * randn(A.shape[0])).requires_grad_()
+    with LargestTensor() as largest:
+        s = dcr.solve(A, b, GRID, l1=l1)
+        s.x.sum().backward()
+    assert method in s.method
+    assert N < largest.size < 10 * N
+    assert relative_error(b.grad, torch.from_numpy(certify(A, b, s.x, GRID, l1=l1))) < 1e-6
+
+
+def test_a_few_dense_measurements():
+    A = randn(6, N)
+    b = A @ SIGNAL * 1e-2 + randn(6)
+    with LargestTensor() as largest:
+        x = dcr.solve(A, b, GRID, 1e3).x
+    assert largest.size < 10 * N
+    certify(scipy.sparse.csr_array(A.numpy()), b, x, GRID, 1e3)
+
+
+@pytest.mark.parametrize("alpha", [1e-5, 1])
+def test_a_batch_of_masks_on_weights_of_six_orders(alpha):
+    spread = 10 ** np.random.default_rng(0).uniform(-3, 3, GRID.num_edges)
+    graph, b = dcr.Graph.from_edges(GRID.edge_index, spread), SIGNAL - 0.3 + 0.1 * randn(2, N)
+    weights = randn(2, N, seed=1) > 2
+    for x, own, seen in zip(dcr.solve(None, b, graph, alpha, weights).x, b, weights, strict=True):
+        certify(scipy.sparse.eye_array(N, format="csr")[seen.numpy()], own[seen], x, graph, alpha)
+
+
+def test_the_path_for_other_devices_needs_no_factor(monkeypatch):
+    monkeypatch.setattr(driver, "plan", lambda *_: [plan.Stage(lambda q: Krylov(q, 10_000))])
+    b = SIGNAL[SEEN] + 0.1 * randn(len(SEEN))
+    certify(MASK, b, dcr.solve(MASK, b, GRID).x, GRID)
+
+
+def test_an_interrupt_stops_the_solve(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Krylov, "step", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        dcr.solve(MASK, SIGNAL[SEEN], GRID, progress=True)
+    assert torch.is_grad_enabled()
+
+
+def convolution(kernel, n):
+    return dcr.Operator(
+        lambda x, kernel: conv1d(x[:, None], kernel[None, None])[:, 0],
+        lambda y, kernel: conv_transpose1d(y[:, None], kernel[None, None])[:, 0],
+        (n - len(kernel) + 1, n),
+        kernel,
+    )
+
+
+def test_a_convolution_in_linear_memory():
+    kernel, graph = torch.tensor([0.1, 0.2, 0.5, 0.2], dtype=torch.float64), dcr.Graph.chain(N)
+    A = scipy.sparse.diags_array(kernel.tolist(), offsets=range(4), shape=(N - 3, N)).tocsr()
+    b = (torch.from_numpy(A @ SIGNAL.numpy()) + 0.05 * randn(N - 3)).requires_grad_()
+    with LargestTensor() as largest:
+        x = dcr.solve(convolution(kernel, N), b, graph, 0.05).x
+        x.sum().backward()
+    assert largest.size < 10 * N
+    close(b.grad, certify(A, b, x, graph, 0.05), 1e-6)
+
+
+def test_gradients_reach_the_parameter_of_an_operator():
+    def x(kernel, b):
+        return dcr.solve(convolution(kernel, 7), b, dcr.Graph.chain(7)).x
+
+    given = randn(3).abs().requires_grad_(), randn(2, 5).requires_grad_()
+    assert x(*given).any()
+    assert torch.autograd.gradcheck(x, given)
+    close(torch.vmap(x, (None, 0))(*given), x(*given))
+
+
+@pytest.mark.parametrize(
+    ("operator", "message"),
+    [
+        (dcr.Operator(lambda x: x.cumsum(-1), lambda y: y.cumsum(-1), (3, 3)), "not the transpose"),
+        (dcr.Operator(lambda x: x[:, :2], lambda y: y, (3, 3)), r"A.forward took .* \(1, 2\)"),
+        (dcr.Operator(lambda x: x / 0, lambda y: y, (3, 3)), "must be finite"),
+        (dcr.Operator(lambda x: x, lambda y: y, (3, 4)), r"it must be \(m, 3\)"),
+        (dcr.Operator(torch.nn.Linear(3, 3).double(), lambda y: y, (3, 3)), "no gradient would"),
+    ],
+)
+def test_a_bad_operator_is_named(operator, message):
+    with pytest.raises(ValueError, match=message):
+        dcr.solve(operator, [1, 2, 3], dcr.Graph.chain(3))
