@@ -81,7 +81,7 @@ def _matrix_market(source: Source) -> Matrix:
 
 def _npy(source: Source) -> Matrix:
     with source.open() as stream:
-        _check_header(source, stream)  # type: ignore[arg-type]
+        _check_header(source, stream)
     return np.load(source.path, mmap_mode="r", allow_pickle=False)
 
 

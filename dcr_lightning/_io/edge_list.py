@@ -2,13 +2,11 @@
 
 import re
 from array import array
-from collections import defaultdict
 from dataclasses import dataclass
-from itertools import count
 
 import numpy as np
 
-from dcr_lightning._io.listing import Listing, named_edges
+from dcr_lightning._io.listing import Endpoints, Listing, named_edges
 from dcr_lightning._io.names import INTEGER, positions, word
 from dcr_lightning._io.numbers import Numbers, is_number, is_value
 from dcr_lightning._io.rows import WORKBOOKS, Rows, as_name
@@ -47,14 +45,13 @@ def read_edge_list(rows: Rows) -> Listing:
     at = _weight_column(rows, columns)
     sample = [cells[at] for _, cells in rows.sample[start:] if at is not None and at < len(cells)]
     numbers = Numbers(rows, sample, missing="give every edge a weight")
-    number: dict[str, int] = defaultdict(count().__next__)
-    ends, lines, weights = array("q"), array("q"), array("d")
+    ends, lines, weights = Endpoints(), array("q"), array("d")
     for block, cells in rows.blocks(start, width, skip=columns.header):
         pairs = [""] * (2 * len(block))
         pairs[::2], pairs[1::2] = cells[tail::width], cells[head::width]
-        ends.extend(map(number.__getitem__, pairs))
+        ends.extend(pairs)
         lines.extend(block)
-        if "" in number or "\n" in "".join(pairs):
+        if "" in pairs or "\n" in "".join(pairs):
             i = next(i for i, name in enumerate(pairs) if not name or "\n" in name)
             fault = "a quote is left open" if pairs[i] else "a node's name is missing"
             raise source.error(fault, block[i // 2], columns.ends[i % 2] + 1)
@@ -63,7 +60,8 @@ def read_edge_list(rows: Rows) -> Listing:
     if not lines:
         raise source.error("there are no edges under the header", rows.sample[-1][0])
 
-    index, names = np.frombuffer(ends, np.int64).reshape(-1, 2).T, list(map(as_name, number))
+    index, cells = ends.numbered()
+    names = list(map(as_name, cells))
     weight = None if at is None else np.frombuffer(weights)
     if at is not None and weight is not None and weight.min() < 0:
         i = int(np.argmax(weight < 0))
@@ -80,12 +78,11 @@ def read_edge_list(rows: Rows) -> Listing:
 
     listing = named_edges(index, weight, names)
     listing.lines = np.frombuffer(lines, np.int64)
-    titles = [(line, cells) for line, cells in rows.sample[:start] if cells is not columns.header]
-    listing.notes += [
-        f"skipped line {line}, a title: {' '.join(cells).strip()[:60]}"
-        for line, cells in titles
-        if cells[:width] != columns.header
-    ]
+    for line, cells in rows.sample[:start]:
+        if _trimmed(cells) != _trimmed(columns.header or []):
+            listing.notes.append(f"skipped line {line}, a title: {' '.join(cells).strip()[:60]}")
+            if len(cells) == width and all(cells) and any(as_name(c) in names for c in cells):
+                source.warn("this looks like an edge, but is above the header and is skipped", line)
     if columns.header and at is not None:
         listing.notes.append(f"weights from the column {columns.header[at]!r}")
     if unused := [i for i in range(width) if i not in (tail, head, at)]:
@@ -109,7 +106,8 @@ def _named_columns(rows: Rows) -> _Columns | None:
             names = cells[ends[0]], cells[ends[1]]
             # In a flow network "source" and "target" are nodes, and appear in other rows.
             others = [row for _, row in rows.sample if row != cells]
-            if start and any(name in row for row in others for name in names):
+            reused = any(name in row for row in others for name in names)
+            if start and reused and "weight" not in words:
                 continue
             return _Columns(start, _trimmed(cells), len(_trimmed(cells)), ends)
     return None

@@ -26,7 +26,7 @@ _NOT_WESTERN = re.compile(
 def open_text(source: Source) -> io.TextIOWrapper:
     """The file as text, with every kind of line end turned into a newline."""
     encoding = _detect(source)
-    return io.TextIOWrapper(source.open(), encoding)  # type: ignore[type-var]
+    return io.TextIOWrapper(source.open(), encoding)
 
 
 def _detect(source: Source) -> str:

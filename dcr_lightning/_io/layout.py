@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from dcr_lightning._io.names import positions, word
-from dcr_lightning._io.numbers import MISSING, is_number, is_value
+from dcr_lightning._io.numbers import is_number, is_value
 from dcr_lightning._io.rows import Rows, as_name
 from dcr_lightning._io.source import listed
 
@@ -14,8 +14,9 @@ _LABEL_WORDS = re.compile(
     r"unnamed0|(t|time|date|datetime|timestamp|year|month|week|day|hour|minute|step|period|index|id"
     r"|label|name|row|instance|sample|case|run|trial|frame|node|sensor)(id|no|number|name)?"
 )
+_CORNER = re.compile(r"$|(time|date|hour|day|week|month|year)[\W_]", re.IGNORECASE)
 _TOO_MANY_FOR_CHANCE = 8
-_TITLE_ROWS = 30
+_TITLE_ROWS = _TELLING_CELLS = 30
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,7 @@ def find_layout(rows: Rows, expected: Sequence[str]) -> Layout:
     others = [i for i in range(width) if not known[i] and (names[i] or cells[i])]
     texts = [i for i in others if _is_text(cells[i])]
     keyed = [i for i in others if _LABEL_WORDS.fullmatch(word(names[i]))]
-    if others[:1] == [0] and (not names[0] or len(others) == width == len(expected) + 1):
+    if others[:1] == [0] and (_CORNER.match(names[0]) or len(others) == width == len(expected) + 1):
         keyed.insert(0, 0)
     label = min(texts + keyed, default=None) if width > 1 else None
     # Text after the first column is an error, unless the names show that it is not a node's.
@@ -174,6 +175,7 @@ def _share(cells: Sequence[str], expected: Sequence[str]) -> float:
 
 def _is_text(cells: Sequence[str]) -> bool:
     """Whether most cells are not numbers. Dates such as 1.2.2024 are not."""
+    cells = cells[:_TELLING_CELLS]
     texts = sum(not is_value(cell) or bool(re.match(r"\d+\.\d\d?\.", cell)) for cell in cells)
     return 2 * texts > len(cells)
 

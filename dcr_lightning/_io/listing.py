@@ -1,13 +1,17 @@
 """The edges of a graph as its file lists them."""
 
 import re
+from array import array
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import count
 
 import numpy as np
 
 from dcr_lightning._io.names import INTEGER
 
+_INTEGERS = re.compile(r"(?:0,|[1-9][0-9]{0,17}+,)*+")
 _WHOLE = re.compile(r"(0|-?[1-9][0-9]{0,14})\.0+|-?[0-9]\.[0-9]{3,}e\+(0[0-9]|1[0-4])")
 
 
@@ -36,6 +40,33 @@ class Listing:
         loops = 0 if self.kind == "laplacian" else int((loop & ~zero).sum())
         repeats = int((~loop & ~zero).sum()) - num_edges if self.kind == "edges" else 0
         return loops, int(zero.sum()), repeats
+
+
+class Endpoints:
+    """Collects the names at the ends of edges, and numbers them."""
+
+    def __init__(self) -> None:
+        self._ends = array("q")
+        # While all names are integers, they are stored as such: looking them up is far slower.
+        self._number: dict[str, int] | None = None
+
+    def extend(self, names: list[str]) -> None:
+        if self._number is None:
+            text = ",".join(names) + ","
+            if _INTEGERS.fullmatch(text) and text.count(",") == len(names):
+                self._ends.frombytes(np.fromstring(text[:-1], np.int64, sep=",").tobytes())
+                return
+            self._number = defaultdict(count().__next__)
+            self._ends = array("q", map(self._number.__getitem__, map(str, self._ends)))
+        self._ends.extend(map(self._number.__getitem__, names))
+
+    def numbered(self) -> tuple[np.ndarray, list[str]]:
+        """The endpoints (2, E), and the names that they index."""
+        ends = np.frombuffer(self._ends, np.int64)
+        if self._number is not None:
+            return ends.reshape(-1, 2).T, list(self._number)
+        nodes, ends = np.unique(ends, return_inverse=True)
+        return ends.reshape(-1, 2).T, list(map(str, nodes.tolist()))
 
 
 def named_edges(index: np.ndarray, weight: np.ndarray | None, names: Sequence[str]) -> Listing:

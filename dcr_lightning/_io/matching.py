@@ -21,9 +21,7 @@ def match_nodes(
     `nodes` is None if the graph's `count` nodes have no names. A column that is no node's becomes
     a new node, after the others.
     """
-    columns = table.columns
-    if columns is None:
-        columns = _implied_columns(path, table.values.shape[1], nodes, count)
+    columns = table.columns or _implied_columns(path, table.values.shape[1], nodes, count)
     _require_distinct(path, columns)
     if nodes is None:
         nodes = _implied_nodes(path, columns, count)

@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Generator, Iterable, Iterator
-from itertools import chain, islice
+from itertools import chain, islice, repeat
 from typing import Self
 
 from dcr_lightning._io.encoding import open_text
@@ -17,11 +17,12 @@ Row = tuple[int, list[str]]
 
 WORKBOOKS = (".xlsx", ".xlsm")
 
-_SAMPLE_ROWS, _SAMPLE_SIZE, _BLOCK_CELLS = 200, 2**20, 2**14
+_SAMPLE_ROWS, _SAMPLE_SIZE, _BLOCK_CELLS, _CHUNK_SIZE = 200, 2**20, 2**14, 2**16
 _QUOTED = re.compile(r'"[^"]*"')
-_PADDING = re.compile(r"\s*([,;])\s*")
+_PADDING = re.compile(r"(?<=[,;])\s+|(?<!\s)\s++(?=[,;])")
 _DECIMAL_COMMA = re.compile(r"(?<!\S)[+-]?\d+,\d+(?:[eE][+-]?\d+)?(?!\S)")
 _ESCAPED = re.compile(r"'+[=+\-@]")
+_PLAIN = bytes(range(ord("!"), ord("~") + 1)).translate(None, b'"#%`')
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u2060\x1a"))
 
 
@@ -37,6 +38,8 @@ class Rows:
         self.delimiter: str | None = None  # None stands for spaces.
         self.comment: list[str] = []
         self.is_sheet = source.suffix in WORKBOOKS
+        self._unread: Iterator[str] = iter(())  # The lines of text after line `_line`.
+        self._line = 0
         self._rest = sheet_rows(source) if self.is_sheet else self._text_rows()
         self.sample: list[Row] = []
         cells = 0
@@ -69,17 +72,36 @@ class Rows:
         size = size or max(1, _BLOCK_CELLS // width)
         lines: list[int] = []
         flat: list[str] = []
-        for line, cells in chain(self.sample[start:], self._rest):
-            if len(cells) != width:
-                cells = self._fitted(line, cells, width)
-            if cells != skip:
-                lines.append(line)
-                flat += cells
-                if len(lines) == size:
-                    yield lines, flat
-                    lines, flat = [], []
+        for more_lines, more_cells in self._pieces(start, width, skip):
+            lines += more_lines
+            flat += more_cells
+            while len(lines) >= size:
+                yield lines[:size], flat[: size * width]
+                del lines[:size], flat[: size * width]
         if lines:
             yield lines, flat
+
+    def _pieces(
+        self, start: int, width: int, skip: list[str] | None
+    ) -> Iterator[tuple[Iterable[int], list[str]]]:
+        """Many lines at once for as long as they are plain, and otherwise row by row."""
+
+        def singly(rows: Iterable[Row]) -> Iterator[tuple[Iterable[int], list[str]]]:
+            for line, cells in rows:
+                fitted = cells if len(cells) == width else self._fitted(line, cells, width)
+                if fitted != skip:
+                    yield (line,), fitted
+
+        yield from singly(chain(self.sample[start:], self._rest if self.is_sheet else ()))
+        count = 1  # Of lines in a chunk, which follows their length.
+        while chunk := list(islice(self._unread, count)):
+            count = 1 + min(2 * count, _CHUNK_SIZE // len(max(chunk, key=len)))
+            cells = _plain_cells(chunk, self.delimiter or " ", width, skip)
+            if cells is None:
+                yield from singly(self._split(chain(chunk, self._unread), self._line))
+                return
+            yield range(self._line + 1, self._line + 1 + len(chunk)), cells
+            self._line += len(chunk)
 
     def _fitted(self, line: int, cells: list[str], width: int) -> list[str]:
         if any(cells[width:]) or (len(cells) < width and not self.is_sheet):
@@ -108,7 +130,8 @@ class Rows:
                 if not self._is_comment(line):
                     break
                 self.comment = next(self._split([line.lstrip("#% ")]), (0, []))[1]
-            yield from self._split(chain(head, text))
+            self._unread = chain(head, text)
+            yield from self._split(self._unread)
 
     def _is_comment(self, line: str) -> bool:
         """In a delimited file "#N/A,1" and "#tag,b" are data, and "# a, b" is not."""
@@ -119,7 +142,7 @@ class Rows:
             return False
         return self.delimiter is None or self.delimiter not in line or line[1:2] in " #%"
 
-    def _split(self, lines: Iterable[str]) -> Iterator[Row]:
+    def _split(self, lines: Iterable[str], offset: int = 0) -> Iterator[Row]:
         def cleaned() -> Iterator[str]:
             for line in lines:
                 if not line.isascii() or "\x1a" in line:
@@ -129,15 +152,15 @@ class Rows:
                 yield line if self.delimiter else line.replace("\t", " ").strip()
 
         reader = csv.reader(cleaned(), delimiter=self.delimiter or " ", skipinitialspace=True)
-        previous = 0
+        self._line = offset
         try:
             for row in reader:
                 cells = list(map(str.strip, row))
+                first, self._line = self._line + 1, offset + reader.line_num
                 if any(cells):
-                    yield previous + 1, cells
-                previous = reader.line_num
+                    yield first, cells
         except csv.Error as error:
-            raise self.source.error(f"{error}; is a quote left open?", previous + 1) from None
+            raise self.source.error(f"{error}; is a quote left open?", self._line + 1) from None
 
 
 def as_name(cell: str) -> str:
@@ -145,9 +168,26 @@ def as_name(cell: str) -> str:
     return cell[1:] if _ESCAPED.match(cell) else cell
 
 
+def _plain_cells(
+    lines: list[str], delimiter: str, width: int, skip: list[str] | None
+) -> list[str] | None:
+    """The cells of lines that need no cleaning, split all at once; None if any line needs some."""
+    text = "".join(lines)
+    cut = text.removesuffix("\n").replace("\n", delimiter)
+    if not text.isascii() or cut.encode().translate(None, _PLAIN + delimiter.encode()):
+        return None
+    unwanted = {
+        delimiter.join(row) + end for row in (skip or [], [""] * width) for end in ("\n", "")
+    }
+    if set(map(str.count, lines, repeat(delimiter))) != {width - 1} or unwanted & set(lines):
+        return None
+    cells = cut.split(delimiter)
+    return None if delimiter == " " and "" in cells else cells
+
+
 def _delimiter(lines: list[str]) -> str | None:
     """The first delimiter that most lines have. Commas come last, since numbers hold them too."""
-    bare = [_PADDING.sub(r"\1", _QUOTED.sub("q", line[:_SAMPLE_SIZE])) for line in lines]
+    bare = [_PADDING.sub("", _QUOTED.sub("q", line[:_SAMPLE_SIZE])) for line in lines]
     for delimiter in "\t;|,":
         found = [delimiter in line for line in bare]
         # Titles may outnumber the rows of a short table.
@@ -158,7 +198,8 @@ def _delimiter(lines: list[str]) -> str | None:
             if delimiter == "\t" and not all(found) and _is_aligned(bare):
                 return None
             return delimiter
-    return None if 2 * sum(len(line.split()) > 1 for line in bare) >= len(bare) else ","
+    several = [len(line.split()) > 1 for line in bare]
+    return None if not several or several[-1] or 2 * sum(several) > len(several) else ","
 
 
 def _is_aligned(lines: list[str]) -> bool:

@@ -7,7 +7,6 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from io import BufferedIOBase
 from pathlib import Path
 from typing import Any
 
@@ -65,7 +64,7 @@ class Source:
         if not self.start:
             raise self.error("the file is empty")
 
-    def open(self) -> BufferedIOBase:
+    def open(self) -> Any:
         return gzip.open(self.path) if self.compressed else self.path.open("rb")
 
     def error(self, message: str, line: int | None = None, column: int | None = None) -> FileError:

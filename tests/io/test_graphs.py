@@ -45,6 +45,7 @@ def test_edge_lists_as_people_save_them(saved, style):
         ("node1,node2\na,b\n", {"a b": 1}),
         ("node1,node2\nnode2,node3\n", {"node1 node2": 1, "node2 node3": 1}),
         ("source,target\nsource,a\na,target\n", {"source target": 1, "a source": 1, "a target": 1}),
+        ("source,target,weight\nsource,a,2\n", {"a source": 2}),
         ("von;nach;Stärke\na;b;2,5\n", {"a b": 2.5}),
         (",from,to,w\n0,a,b,3\n", {"a b": 3}),
         ("Source,Target,Type,Id,Weight\n1,2,Undirected,0,4\n", {"1 2": 4}),
@@ -123,6 +124,8 @@ def test_guesses_are_announced(saved):
     with pytest.warns(UserWarning, match="line 1.*--graph-header"):
         assert Graph.read(path).num_nodes == 4
     assert Graph.read(path, header=True).names == ("Rome", "Milan")
+    with pytest.warns(UserWarning, match="line 1.*above the header"):
+        Graph.read(saved("a,b\nstart,end\nb,c\n"))
     with pytest.warns(UserWarning, match="read as nodes.*#tag"):
         assert Graph.read(saved("a,b\n#tag,a\n")).num_edges == 2
 
@@ -188,3 +191,9 @@ def test_published_graphs(real_data, name, symmetrize, sizes):
     if symmetrize:
         with pytest.raises(ValueError, match="symmetrize"):
             Graph.read(real_data / name)
+
+
+def test_a_name_far_down_a_list_of_numbers(saved):
+    graph = Graph.read(saved("".join(f"{i + 1},{i}\n" for i in range(9000)) + "9000,007\n"))
+    assert graph.names[:3] + graph.names[-2:] == ("1", "0", "2", "9000", "007")
+    assert (graph.num_nodes, graph.num_edges, graph.num_components) == (9002, 9001, 1)

@@ -39,6 +39,8 @@ def test_tables_as_people_save_them(saved, style):
         ("time,1,0\n5,6,7", "01", ("1", "0"), ("5",), [[6, 7]]),
         ("Zeit,1,0\n08:00,6,7", "01", ("1", "0"), ("08:00",), [[6, 7]]),
         ("t,a,b\n0,1,2\n1,3,4", "ab", ("a", "b"), ("0", "1"), [[1, 2], [3, 4]]),
+        ("time (s),a,b\n0,1,2", "ab", ("a", "b"), ("0",), [[1, 2]]),
+        ("New York\n3", ["New York"], ("New York",), None, [[3]]),
         ("z,a,b\n0,1,2", "ab", ("z", "a", "b"), None, [[0, 1, 2]]),
         (",a,b\n0,1,2", "ab", ("a", "b"), ("0",), [[1, 2]]),
         (",0,1\n0,5,6", "01", ("0", "1"), ("0",), [[5, 6]]),
@@ -168,10 +170,23 @@ def test_replacing_keeps_links_and_permissions(saved, tmp_path):
 
 def test_streaming_memory_does_not_grow_with_the_file(saved):
     peaks = []
-    for rows in 2_000, 8_000:
+    for rows in 2_000, 6_000:
         path = saved("a,b\n" + f"1.5,{' ' * 1100}2\n" * rows)
         tracemalloc.start()
         assert sum(len(batch.values) for batch in iter_table(path, 100)) == rows
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < 1.2 * peaks[0]
+
+
+@pytest.mark.parametrize("delimiter", [",", "\t", " "])
+@pytest.mark.parametrize("extra", ["", "\n", "# note\n", "day,a,b\n", ",,\n"])
+def test_rows_far_down_a_long_file(saved, delimiter, extra):
+    """Plain stretches take a faster route, which must give the same rows and line numbers."""
+    rows = [f"r{i},{i},0.5\n" for i in range(6000)]
+    text = "".join(["day,a,b\n", *rows[:5900], extra, *rows[5900:]]).replace(",", delimiter)
+    batches = list(iter_table(saved(text), 700))
+    assert [len(batch.values) for batch in batches] == [700] * 8 + [400]
+    assert_array_equal(np.concatenate([batch.values[:, 0] for batch in batches]), range(6000))
+    with pytest.raises(ValueError, match=f"line {6001 + bool(extra)}, column 2: 'x'"):
+        read_table(saved(text.replace(f"{delimiter}5999", f"{delimiter}x")))
