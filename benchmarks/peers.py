@@ -88,7 +88,7 @@ def _sparse_program(work: Work) -> tuple[sparse.csc_matrix, sparse.csc_matrix, n
 
 def _piqp(work: Work, tol: float, solver: Any, size: int, P: Any, **equalities: Any) -> Solve:
     settings, spare = solver.settings, P.shape[0] - size
-    settings.eps_abs = settings.eps_rel = tol
+    settings.eps_abs = settings.eps_rel = max(tol, 1e-12)  # Only the gap can usefully go lower.
     settings.eps_duality_gap_abs = settings.eps_duality_gap_rel = tol
     lower = np.concatenate([np.zeros(size), np.full(spare, -np.inf)])
     solver.setup(P, np.zeros(len(lower)), x_l=lower, **equalities)

@@ -124,12 +124,14 @@ def _size(results: Results) -> Iterator[list[str]]:
 
 def _details(results: Results) -> Iterator[list[str]]:
     for name, found in results.items():
+        zeros = next((run["zeros"] for run in found.values() if "zeros" in run), None)
+        title = ROWS[name].title + ("" if zeros is None else f" ({100 * zeros:.2g}% of x is 0)")
         for solver in (OURS, *ROWS[name].peers):
             run, time = found.get(solver, {}), timing(found.get(solver))
             if "backward_seconds" in run:
                 time += f" (backward {duration(run['backward_seconds'])})"
             yield [
-                ROWS[name].title if solver == OURS else "",
+                title if solver == OURS else "",
                 SOLVERS[solver].label + (f" ({run['method']})" if run.get("method") else ""),
                 time,
                 *(

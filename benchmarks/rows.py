@@ -99,7 +99,7 @@ ROWS = {
     "deblurring": Row(
         "Gaussian deblurring, n = 1000, α = 1e-6",
         partial(workloads.deblurring, 1000),
-        ("piqp-sparse", "piqp-dense", "nnls", "osqp", "moreau", "lbfgsb"),
+        ("nnls", "piqp-sparse", "piqp-dense", "osqp", "moreau", "lbfgsb"),
         {FASTEST: 1 / 2},
     ),
     "sparse-512": Row(

@@ -1,0 +1,16 @@
+"""Solvers with known faults, for the harness to find."""
+
+import itertools
+
+from benchmarks import peers
+from benchmarks.work import Answer
+
+
+def off_by(work, tol):
+    x = peers.nnls(work, None)().x
+    x[-1] *= 1 + tol
+    return lambda: Answer(x)
+
+
+def endless(work, tol):
+    return lambda: max(itertools.count())
