@@ -1,5 +1,6 @@
 """Telling an edge list, an adjacency matrix and a Laplacian apart."""
 
+import re
 from dataclasses import replace
 from typing import Literal
 
@@ -10,7 +11,7 @@ from dcr_lightning._io.arrays import is_array_file
 from dcr_lightning._io.edge_list import has_edge_header, read_edge_list
 from dcr_lightning._io.graphml import read_graphml
 from dcr_lightning._io.listing import Listing, named_edges
-from dcr_lightning._io.names import positions
+from dcr_lightning._io.names import positions, word
 from dcr_lightning._io.numbers import is_number, is_value
 from dcr_lightning._io.rows import Rows, as_name
 from dcr_lightning._io.source import Dialect, FileError, FilePath, Source
@@ -19,6 +20,7 @@ from dcr_lightning._io.tables import Table, array_table, joined, text_tables
 Kind = Literal["edges", "adjacency", "laplacian"] | None
 
 _PRINTED_PRECISION = 1e-4
+_NAME_LIKE = re.compile(r"0\d|[A-Za-z]")  # Such as 007 and NA, which could pass for values.
 _SAY_WHICH = "say which (--kind edges, adjacency or laplacian)"
 
 
@@ -67,9 +69,13 @@ def _is_matrix(rows: Rows) -> bool:
     body = sample[1:] or sample
     if not all(is_value(cell) for cells in body for cell in cells[:2]):
         return False
+    if "weight" in map(word, sample[0]):
+        return False
     width = rows.width - all(not cells[-1] for cells in sample)
     if width > 3:
         return True
+    if any(_NAME_LIKE.match(cell) for cells in body for cell in cells[:2]):
+        return False
     has_names = not all(map(is_value, sample[0]))
     if len(sample) - has_names != width or any(len(cells) != rows.width for cells in sample):
         return False
