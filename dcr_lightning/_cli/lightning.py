@@ -13,7 +13,12 @@ from typing import Any, Literal
 from jsonargparse import Namespace
 from lightning import Callback, Trainer
 from lightning.pytorch.callbacks import ProgressBar
-from lightning.pytorch.cli import LightningArgumentParser, LightningCLI, SaveConfigCallback
+from lightning.pytorch.cli import (
+    LightningArgumentParser,
+    LightningCLI,
+    SaveConfigCallback,
+    instantiate_class,
+)
 from lightning.pytorch.plugins.environments import TorchElasticEnvironment
 
 from dcr_lightning._cli import _plain_warnings
@@ -64,7 +69,9 @@ class _CLI(LightningCLI):
         parser.add_lightning_class_args(Trainer, "trainer")
         parser.set_defaults({f"trainer.{key}": value for key, value in _TRAINER_DEFAULTS.items()})
         parser.add_lightning_class_args(ProblemData, "data", subclass_mode=True, required=False)
-        parser.add_method_arguments(PseudoinverseLayer, "learn", "phase1", skip={"graph"})
+        parser.add_method_arguments(
+            PseudoinverseLayer, "learn", "phase1", skip={"graph"}, instantiate=False
+        )
         parser.add_argument(
             "--phase1.method",
             type=Literal["learn", "exact"],
@@ -75,7 +82,15 @@ class _CLI(LightningCLI):
             "--phase1.load", type=str | None, help="A saved layer, to use in place of Phase 1."
         )
         parser.add_class_arguments(
-            DualReconstruction, "model", skip={"problem", "pseudoinverse"}, instantiate=False
+            DualReconstruction,
+            "model",
+            skip={"problem", "pseudoinverse", "target"},
+            instantiate=False,
+        )
+        parser.add_argument(
+            "--model.target",
+            type=str | None,
+            help="The reference solutions: cvxpylayers, osqp, scs, or a file of them.",
         )
         parser.add_argument(
             "--checkpoint_seconds",
@@ -104,8 +119,12 @@ class _CLI(LightningCLI):
             config.ckpt_path = None if self.subcommand == "fit" and not last.exists() else str(last)
 
     def instantiate_classes(self) -> None:
-        self.config_init = self.parser.instantiate_classes(self.config)
+        # The parser would bury the message about a bad file in one about the types it has tried.
+        rest = self.config.clone()
+        data = self._own(rest).pop("data", None)
+        self.config_init = self.parser.instantiate(rest)
         config = self._own(self.config_init)
+        config.data = data and instantiate_class((), data.as_dict())
         self.datamodule, self.model = config.get("data"), _model(str(self.subcommand), config)
         if self.subcommand == "predict":
             config.ckpt_path, config.return_predictions = None, False
@@ -132,7 +151,7 @@ class _SaveConfig(SaveConfigCallback):
 
     def save_config(self, trainer: Trainer, model: Any, stage: str) -> None:
         with atomic_path(Path(trainer.default_root_dir, "config.yaml")) as temporary:
-            temporary.write_text(self.parser.dump(self.config, skip_none=False), "utf-8")
+            temporary.write_text(self.parser.dump(self.config, skip_unset=False), "utf-8")
 
 
 def _model(command: str, config: Namespace) -> DualReconstruction:

@@ -7,6 +7,7 @@ At a constant rate Adam turns unstable once its second moments have decayed. On 
 so, as published. On the envelope it divides by their peak (AMSGrad), and then it settles.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -14,12 +15,14 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from dcr_lightning._problem import Quadratic
+from dcr_lightning._pseudoinverse import PseudoinverseLayer
 from dcr_lightning._training.blocks import Block, Observer
 from dcr_lightning._training.maps import BETA, envelope_step, parameter_sizes, primal
 from dcr_lightning._training.offset import best_offset
 
 _DECAYS, _EPSILON = (0.9, 0.999), 1e-8  # torch's defaults
 _CHECK_EVERY = 50
+_MAX_DENSE_NODES = 256
 
 
 @dataclass(frozen=True)
@@ -45,22 +48,29 @@ class Adam:
         """Give each of the `rows` `updates_per_step` updates, or as many as it needs."""
         state, quadratic = block.state, block.quadratic
         step = envelope_step(quadratic) if block.target is None else None
+        pseudoinverse = bare_product(block.pseudoinverse)
         goal = (state["updates"] + self.updates_per_step).clamp(max=self.max_updates)
         while True:
             due = (goal - state["updates"]).clamp(max=_CHECK_EVERY) * (rows & ~state["finished"])
             count = int(due.max())  # The one wait for the device in so many updates.
             if count <= 0:
                 return
-            new = self.updated(block, count, step)
+            new = self.updated(block, pseudoinverse, count, step)
             x = new.pop("x")
             residual = quadratic.kkt_residual(x)
             finished = self.finished(new["updates"], residual)
             block.write(due == count, **new, residual=residual, finished=finished)
             observe(due == count, new["updates"], x, residual)
 
-    def updated(self, block: Block, count: int, step: Tensor | None) -> dict[str, Tensor]:
+    def updated(
+        self,
+        block: Block,
+        pseudoinverse: Callable[[Tensor], Tensor],
+        count: int,
+        step: Tensor | None,
+    ) -> dict[str, Tensor]:
         """The state of the whole block after `count` updates, and the x of its best iterates."""
-        state, quadratic, pseudoinverse = block.state, block.quadratic, block.pseudoinverse
+        state, quadratic = block.state, block.quadratic
         sizes = parameter_sizes(quadratic)
         best, lowest = torch.cat([state[name] for name in sizes], -1), state["distance"][:, None]
         iterate = torch.where(state["updates"][:, None] == 0, best, state["iterate"])
@@ -113,3 +123,12 @@ class Adam:
             "distance": lowest[:, 0],
             "updates": state["updates"] + count,
         }
+
+
+def bare_product(layer: PseudoinverseLayer) -> Callable[[Tensor], Tensor]:
+    """v ↦ Pv without the layer's checks. A small P is fastest as one matrix, however it is held."""
+    form = layer._form()
+    if form.topology.num_nodes > _MAX_DENSE_NODES:
+        return form.apply
+    matrix = form.dense()
+    return lambda v: v @ matrix

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import lightning
@@ -134,9 +134,9 @@ class FileData(ProblemData):
 
     def __init__(
         self,
-        graph: str | PathLike,
-        observations: str | PathLike,
-        design: str | PathLike | None = None,
+        graph: str | Path,
+        observations: str | Path,
+        design: str | Path | None = None,
         *,
         alpha: float = 1.0,
         l1: float = 0.0,

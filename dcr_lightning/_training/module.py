@@ -328,7 +328,9 @@ class DualReconstruction(lightning.LightningModule):
             )
             if (unobserved := unobserved_nodes(quadratic)) is not None:
                 x = x.masked_fill(unobserved, 0)
-        return (without_rounding(x, state["x"]) if "x" in state else x).clamp(min=0)
+            if "x" in state:
+                x = without_rounding(quadratic, x, state["x"])
+        return x.clamp(min=0)
 
     def _solution(self, rows: Tensor | slice = slice(None)) -> Solution:
         self._prepare(Ranks(), with_target=False)

@@ -60,11 +60,16 @@ class Newton:
         )
 
 
-def without_rounding(decoded: Tensor, encoded: Tensor) -> Tensor:
+def without_rounding(quadratic: Quadratic, decoded: Tensor, encoded: Tensor) -> Tensor:
     """`encoded` in each row where the parameters still decode to it, and otherwise `decoded`.
 
-    The round trip through P† and P adds rounding, which would cost x its exact zeros.
+    The round trip through P† and P adds rounding, which would cost x its exact zeros. Where x is
+    0, the data give the size that this rounding is relative to.
     """
-    limit = 10 * torch.finfo(decoded.dtype).eps ** 0.5 * vector_norm(encoded, dim=-1, keepdim=True)
+    size = vector_norm(encoded, dim=-1, keepdim=True)
+    typical = vector_norm(quadratic.linear_term / quadratic.scale**2, dim=-1, keepdim=True)
+    limit = (1e-6 if decoded.dtype == torch.float64 else 1e-3) * torch.where(
+        size > 0, size, typical
+    )
     same = vector_norm(decoded - encoded, dim=-1, keepdim=True) <= limit
     return torch.where(same, encoded, decoded)

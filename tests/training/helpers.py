@@ -19,7 +19,9 @@ PUBLISHED = {
 
 
 def published(graph):
-    return dcr.PseudoinverseLayer.learn(graph, **PUBLISHED)
+    """Phase 1 as published, cut short on a tiny graph, where any P will do for Phase 2."""
+    max_iter = 10 if graph.num_nodes < 20 else None
+    return dcr.PseudoinverseLayer.learn(graph, **PUBLISHED, max_iter=max_iter)
 
 
 def split_graph():

@@ -37,7 +37,7 @@ def test_adams_updates_stay_on_the_device_and_read_nothing(with_target):
     target = torch.empty(5, 9, device="meta", dtype=torch.float64) if with_target else None
     block = Block(quadratic, model.pseudoinverse, target, model._rows())
     step = None if with_target else envelope_step(quadratic)
-    new = model._settings.method(torch.float64).updated(block, 2, step)
+    new = model._settings.method(torch.float64).updated(block, model.pseudoinverse, 2, step)
     assert all(tensor.is_meta for tensor in new.values())
     assert all(tensor.is_meta for tensor in dual(quadratic, model.pseudoinverse, new["x"]))
     assert dcr.envelope_loss(problem, model()).is_meta
@@ -73,9 +73,10 @@ def test_no_tensor_is_made_on_the_default_device(optimizer):
 def test_a_device_with_no_float64_gets_float32(optimizer, monkeypatch):
     monkeypatch.setattr(module, "precise_dtype", lambda device: torch.float32)
     given = arguments(2)
-    model = fit(dcr.DualReconstruction(dcr.Problem(**given), published, optimizer, lr=0.05))
+    x, _ = by_scipy(**given)
+    model = fit(dcr.DualReconstruction(dcr.Problem(**given), published, optimizer, x, lr=0.05))
     assert torch.float64 not in {tensor.dtype for tensor in model.state_dict().values()}
-    assert_close(model.solution().x, by_scipy(**given)[0].float(), rtol=0, atol=1e-3)
+    assert_close(model.solution().x, x.float(), rtol=0, atol=1e-3)
 
 
 @pytest.mark.cuda

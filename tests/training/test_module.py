@@ -37,6 +37,7 @@ def test_a_plain_trainer_stops_by_itself(tmp_path):
         assert solution.converged.shape == ()
 
 
+@pytest.mark.filterwarnings("ignore:Total length of")
 @pytest.mark.parametrize("shape", [(1,), (2, 3), (0,)])
 def test_results_keep_the_batch_axes(shape):
     b = np.random.default_rng(0).standard_normal((*shape, 13))

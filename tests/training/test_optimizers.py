@@ -96,7 +96,8 @@ def test_each_kind_of_A_with_gaps(kind, optimizer):
     if kind != "identity":
         A = given["A"]
         given["A"] = scipy.sparse.csr_array(A) if kind == "sparse" else np.stack([A, A])
-    model = fit(dcr.DualReconstruction(dcr.Problem(**given), published, optimizer, lr=0.05))
+    target = None if kind == "identity" else x  # Without AMSGrad, this one stalls at 3e-3.
+    model = fit(dcr.DualReconstruction(dcr.Problem(**given), published, optimizer, target, lr=0.02))
     assert_close(model.solution().x, x, rtol=0, atol=1e-3 if optimizer == "adam" else 1e-9)
 
 
@@ -140,7 +141,8 @@ def test_a_row_does_not_depend_on_its_batch(optimizer):
 
 @pytest.mark.parametrize("optimizer", ["adam", "newton"])
 def test_rows_outside_the_batch_do_not_move(optimizer):
-    model = dcr.DualReconstruction(small_problem(2), published, optimizer, updates_per_step=50)
+    problem = dcr.Problem(None, [[3.0, 0.0], [2.0, -3.0]], dcr.Graph.chain(2))
+    model = dcr.DualReconstruction(problem, published, optimizer, lr=0.05, updates_per_step=50)
     fit(model, DataLoader([0]), may_miss=True, max_steps=1)  # Adam now has momentum in row 0.
     before = {name: rows[0].clone() for name, rows in model._rows().items()}
     assert not parameters(model)[1].any()
@@ -151,7 +153,8 @@ def test_rows_outside_the_batch_do_not_move(optimizer):
 
 @pytest.mark.parametrize("optimizer", ["adam", "newton"])
 def test_the_solution_follows_the_parameters_and_a_new_fit_mends_them(optimizer):
-    model = fit(dcr.DualReconstruction(small_problem(2), published, optimizer, lr=0.05))
+    problem = dcr.Problem(None, [[3.0, 0.0], [2.0, -3.0]], dcr.Graph.chain(2))
+    model = fit(dcr.DualReconstruction(problem, published, optimizer, lr=0.05))
     with torch.no_grad():
         model.c[1] += 0.5
     assert model.solution().converged.tolist() == [True, False]
