@@ -13,7 +13,7 @@ from dcr_lightning._dense import times
 from dcr_lightning._sparse import Multiplier, Pattern, sum_into
 from dcr_lightning._tensors import Array, as_real, is_sparse, require_finite, sparse_entries
 
-_BLOCK = 2**18
+_BLOCK = 2**17
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,6 +113,11 @@ class Dense(Design):
             return times(weights, self.values * self.values)
         # In blocks that stay in the cache, and with no second copy of A.
         rows = max(1, _BLOCK * self.shape[0] // self.values.numel())
+        if self.values.ndim == 2 and weights.ndim == 1 and (weights == 1).all():
+            total = self.values.new_zeros(rows, self.shape[1])
+            for block in self.values.split(rows):
+                total[: len(block)].addcmul_(block, block)
+            return total.sum(0)
         blocks = zip(weights.split(rows, -1), self.values.split(rows, -2), strict=True)
         return reduce(torch.add, (times(part, block * block) for part, block in blocks))
 

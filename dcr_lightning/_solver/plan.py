@@ -66,7 +66,8 @@ def _dense(quadratic: Quadratic) -> Iterator[Stage]:
     (m, n), count = quadratic.design.shape, len(quadratic.b)
     if quadratic.shares_hessian and count > 1 and (n <= SMALL or count >= n / 50):
         yield Stage(SharedInverse)
-    if n > SMALL and 2 * m >= n:
+    factorisations = 1 if quadratic.shares_hessian or quadratic.design.has_diagonal_gram else count
+    if factorisations * n**3 > SMALL**3 and 2 * m >= n:
         yield Stage(_quick_krylov)
     yield Stage(Direct)
 

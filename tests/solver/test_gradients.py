@@ -21,7 +21,8 @@ def inputs(shared=True):
     lead = () if shared else (2,)
     positive = [randn(*lead, *shape, seed=2).abs() + 0.3 for shape in [(5,), (), (4,)]]
     weights, alpha, edge_weight = positive
-    return randn(*lead, 5, 4), randn(2, 5, seed=4), weights, alpha, alpha / 20, edge_weight
+    A = randn(*lead, 5, 4)
+    return A, (randn(2, 1, 4) + 0.3).mul(A).sum(-1), weights, alpha, alpha / 20, edge_weight
 
 
 def solution(A, b, weights, alpha, l1, edge_weight):

@@ -23,6 +23,8 @@ class Bordered(Method):
     """A method that can apply G and read its principal blocks."""
 
     exact = True
+    _last: tuple[Tensor, Tensor] | None = None
+    """μ and Gμ of the last step: μ comes back as the next gradient."""
 
     @abstractmethod
     def suits(self, active: int) -> bool:
@@ -41,7 +43,11 @@ class Bordered(Method):
         most, gradient = int(counts.max()), request.gradient
         if most**2 > MAX_ENTRIES or not self.suits(int(counts.sum()) // len(counts)):
             return Step(torch.zeros_like(gradient), gradient, counts < 0)
-        change, mu = -self.times_inverse(gradient, request.rows), torch.zeros_like(gradient)
+        if self._last is not None and self._last[0] is gradient:
+            change = -self._last[1]
+        else:
+            change = -self.times_inverse(gradient, request.rows)
+        mu = torch.zeros_like(gradient)
         if most:
             move = torch.zeros_like(change) if request.move is None else request.move
             shortfall, size = move - change, max(1, _CACHED_ENTRIES // most**2)
@@ -54,7 +60,8 @@ class Bordered(Method):
                     mu[group] = self._multipliers(
                         rows[group], request.free[group], shortfall[group]
                     )
-            change = torch.where(request.free, change + self.times_inverse(mu, request.rows), move)
+            self._last = mu, self.times_inverse(mu, request.rows)
+            change = torch.where(request.free, change + self._last[1], move)
         return Step(change, mu, counts >= 0)
 
     def _multipliers(self, rows: Rows, free: Tensor, rhs: Tensor) -> Tensor:

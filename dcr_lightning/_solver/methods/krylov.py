@@ -1,5 +1,6 @@
 """Inexact Newton steps by conjugate gradients, in the coordinates where H has a unit diagonal."""
 
+import math
 from functools import cached_property
 
 import torch
@@ -8,6 +9,7 @@ from torch.linalg import vector_norm
 
 from dcr_lightning._dense import times
 from dcr_lightning._linalg import conjugate_gradient
+from dcr_lightning._linalg.polynomial import chebyshev_inverse
 from dcr_lightning._problem import Quadratic
 from dcr_lightning._problem.design import Dense
 from dcr_lightning._solver.methods.base import Method, Request, Step
@@ -15,10 +17,12 @@ from dcr_lightning._sparse import Multiplier
 from dcr_lightning._tensors import Rows, select_rows
 
 _TYPICAL_PRODUCTS = 60
+_CALL_COST = 500_000
+"""The overhead of a sparse product, in entries of a dense A that take as long to multiply."""
 
 
 class Krylov(Method):
-    """Needs only products with H. A subclass adds a preconditioner.
+    """Needs only products with H.
 
     In float32 a product reads half the memory, and the driver's float64 residuals make up the
     accuracy.
@@ -33,8 +37,15 @@ class Krylov(Method):
         self.precision = 20 * torch.finfo(self._dtype).eps
 
     def preconditioner(self, request: Request) -> Multiplier | None:
-        """An approximate inverse of the scaled H on the face."""
-        return None
+        """An approximate inverse of the scaled H on the face.
+
+        Where a product with A costs as much as many with L, it is a polynomial that inverts
+        diag(AᵀWA) + αL, which roughly halves the products with A.
+        """
+        if request.shift is not None or self._smoother is None:
+            return None
+        (neighbours, radius, degree), free = self._smoother, request.free.to(self._dtype)
+        return chebyshev_inverse(lambda v: neighbours(v).mul_(free), radius, degree)
 
     def scale(self, request: Request) -> Tensor:
         """The square root of the diagonal of the system."""
@@ -93,6 +104,27 @@ class Krylov(Method):
             return lambda v: torch.addcmul(diagonal * v, part.alpha, laplacian(v))
         apply, adjoint = part.design.multipliers()
         return lambda v: torch.addcmul(adjoint(part.weights * apply(v)), part.alpha, laplacian(v))
+
+    @cached_property
+    def _smoother(self) -> tuple[Multiplier, float, int] | None:
+        """N = I − (the scaled diag(AᵀWA) + αL), a bound on its norm, and a degree that pays."""
+        quadratic, topology = self.quadratic, self.quadratic.topology
+        if not (isinstance(quadratic.design, Dense) and quadratic.shares_hessian):
+            return None
+        affordable = math.prod(quadratic.design.shape) // (_CALL_COST + 10 * topology.num_edges)
+        share = (quadratic.data_diagonal / quadratic.scale.square()).min().item()
+        if affordable < 1 or not 1e-3 < share < 0.8 or self._hessian is not None:
+            return None
+        tails, heads = topology.edges.on(quadratic.b.device)
+        weight = (
+            quadratic.alpha
+            * quadratic.edge_weight
+            / quadratic.scale[tails]
+            / quadratic.scale[heads]
+        )
+        entries = torch.cat([weight, weight, torch.zeros_like(quadratic.scale)]).to(self._dtype)
+        degree = min(affordable, math.ceil(1.5 / math.sqrt(share)))
+        return topology.pattern.multiplier(entries), 1 - share, degree
 
     @cached_property
     def _hessian(self) -> Tensor | None:
