@@ -21,7 +21,7 @@ REPEATS = {"adam": 2, "newton": 3}
 
 
 def measure(nodes: int = NODES, instances: int = INSTANCES) -> dict[str, dict[str, float]]:
-    """For "adam" and "newton": the best seconds on `one_rank` and `two_ranks`, and the `speedup`."""
+    """For "adam" and "newton": the seconds on `one_rank` and `two_ranks`, and the `speedup`."""
     one, two = (_launch(ranks, nodes, instances) for ranks in (1, 2))
     figures = {}
     for optimizer in REPEATS:

@@ -46,18 +46,7 @@ def run(args: list[str] | None = None) -> None:
     """Run fit, validate, test or predict, as `args` or else the command line says."""
     with _plain_messages():
         try:
-            _CLI(
-                DualReconstruction,
-                ProblemData,
-                subclass_mode_data=True,
-                save_config_callback=_SaveConfig,
-                save_config_kwargs={"save_to_log_dir": False},
-                trainer_defaults=_TRAINER_DEFAULTS,
-                seed_everything_default=False,
-                auto_configure_optimizers=False,
-                load_from_checkpoint_support=False,
-                args=args,
-            )
+            _CLI(args)
         except (ValueError, OSError, MemoryError, ConvergenceError, RankError) as error:
             sys.exit(f"error: {error}")
 
@@ -65,13 +54,28 @@ def run(args: list[str] | None = None) -> None:
 class _CLI(LightningCLI):
     """Laplacian-regularized nonnegative least squares, by both phases of DCR."""
 
+    def __init__(self, args: list[str] | None) -> None:
+        self._asked = (sys.argv[1:] if args is None else args)[:1]
+        super().__init__(
+            save_config_callback=_SaveConfig,
+            save_config_kwargs={"save_to_log_dir": False},
+            seed_everything_default=False,
+            auto_configure_optimizers=False,
+            load_from_checkpoint_support=False,
+            parser_kwargs={"description": self.__doc__},
+            args=args,
+        )
+
+    def subcommands(self) -> dict[str, set[str]]:  # type: ignore[override]
+        """Only the one that was asked for, as each parser takes a while to build."""
+        known = super().subcommands()
+        return {name: known[name] for name in self._asked if name in known} or known
+
     def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_lightning_class_args(Trainer, "trainer")
         parser.set_defaults({f"trainer.{key}": value for key, value in _TRAINER_DEFAULTS.items()})
         parser.add_lightning_class_args(ProblemData, "data", subclass_mode=True, required=False)
-        parser.add_method_arguments(
-            PseudoinverseLayer, "learn", "phase1", skip={"graph"}, instantiate=False
-        )
+        parser.add_method_arguments(PseudoinverseLayer, "learn", "phase1", skip={"graph"})
         parser.add_argument(
             "--phase1.method",
             type=Literal["learn", "exact"],
@@ -124,6 +128,7 @@ class _CLI(LightningCLI):
         data = self._own(rest).pop("data", None)
         self.config_init = self.parser.instantiate(rest)
         config = self._own(self.config_init)
+        config.phase1 = self._own(self.config).phase1  # As parsed, not bound to `learn`.
         config.data = data and instantiate_class((), data.as_dict())
         self.datamodule, self.model = config.get("data"), _model(str(self.subcommand), config)
         if self.subcommand == "predict":

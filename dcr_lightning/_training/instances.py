@@ -2,6 +2,7 @@
 
 import copy
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -9,6 +10,7 @@ from torch import Tensor
 from dcr_lightning._graph import Graph
 from dcr_lightning._problem import Problem, Quadratic, Solution
 from dcr_lightning._problem.design import Design, Identity, Sparse
+from dcr_lightning._problem.operator import MatrixFree, Operator
 
 
 def count(problem: Problem) -> int:
@@ -42,8 +44,11 @@ def reshaped(solution: Solution, batch_shape: tuple[int, ...]) -> Solution:
     return Solution(**tensors, method=solution.method)
 
 
-def matrix_of(design: Design) -> Tensor | None:
+def matrix_of(design: Design) -> Tensor | Operator | None:
     """A as a user would pass it."""
+    if isinstance(design, MatrixFree):
+        bare = design.operator.parameter is None
+        return replace(design.operator, parameter=None if bare else design.values)
     if isinstance(design, Sparse):
         return sparse_matrices(sparse_index(design), design.values, design.shape)
     return None if isinstance(design, Identity) else design.dense()

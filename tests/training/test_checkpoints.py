@@ -16,6 +16,7 @@ from tests.training.helpers import (
     published,
     restless,
     small_problem,
+    trainer,
 )
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -64,6 +65,18 @@ def test_it_loads_with_no_argument(kind, tmp_path):
     for name in "x", "objective", "iterations", "converged":
         assert_close(getattr(loaded.solution(), name), getattr(model.solution(), name))
     assert loaded._seconds == model._seconds
+
+
+def test_an_operator_has_to_be_given_again(tmp_path):
+    flip = dcr.Operator(lambda x: x.flip(-1), lambda y: y.flip(-1), shape=(2, 2))
+    problem = dcr.Problem(flip, [0.0, 3.0], dcr.Graph.chain(2))
+    path = saved(dcr.DualReconstruction(problem, published, "newton"), tmp_path / "run.ckpt")
+    with pytest.raises(ValueError, match="problem=problem"):
+        load(path)
+    model = load(path, problem=problem)
+    assert model.solution().x.tolist() == pytest.approx([2, 1])
+    (new,) = trainer().predict(model, [torch.tensor([[-3.0, 2.0]])])
+    assert new["x"][0].tolist() == pytest.approx([1, 0])
 
 
 @pytest.mark.parametrize("optimizer", ["adam", "newton"])
