@@ -9,7 +9,7 @@ import sys
 from pathlib import Path
 
 from benchmarks import figure, report, runner
-from benchmarks.rows import OURS, ROWS, SOLVERS
+from benchmarks.rows import OURS, RANKS, ROWS, SOLVERS
 from benchmarks.workloads import MissingData
 
 _LOGGED = ("tol", "error", "gradient_error")
@@ -19,7 +19,7 @@ def main(argv: list[str] | None = None) -> int:
     """0, unless a solver failed to run or ours was not accurate."""
     args = _parser().parse_args(argv)
     notes, faults = [], 0
-    for name in args.only:
+    for name in (name for name in args.only if name != RANKS):
         solvers = [OURS] if args.ours_only else args.solvers
         solvers = [solver for solver in (OURS, *ROWS[name].peers) if solver in solvers]
         if args.calibrate:
@@ -34,9 +34,13 @@ def main(argv: list[str] | None = None) -> int:
         except MissingData as error:
             notes.append(f"Skipped {name} ({ROWS[name].title}): {error}.")
             print(notes[-1])
+    if RANKS in args.only and OURS in args.solvers and not args.calibrate:
+        runner.measure_ranks(args.output, again=args.ours_only)
+    ranks = runner.stored(args.output, RANKS).get(OURS, {})
+    faults += RANKS in args.only and "reason" in ranks
     results = {name: found for name in ROWS if (found := runner.stored(args.output, name))}
     args.output.mkdir(parents=True, exist_ok=True)
-    (args.output / "table.md").write_text(report.markdown(results, notes), encoding="utf-8")
+    (args.output / "table.md").write_text(report.markdown(results, ranks, notes), encoding="utf-8")
     figure.draw(results, args.output / "speed.png")
     print(f"Wrote table.md and speed.png in {args.output}")
     return int(faults > 0)
@@ -45,7 +49,7 @@ def main(argv: list[str] | None = None) -> int:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
     for flag, names, kind in [
-        ("--only", list(ROWS), "ROW"),
+        ("--only", [*ROWS, RANKS], "ROW"),
         ("--solvers", list(SOLVERS), "SOLVER"),
     ]:
         listed = f"run only these, of: {', '.join(names)}"

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterable, Iterator
 
-from benchmarks.rows import FASTEST, OURS, ROWS, SOLVERS
+from benchmarks.ranks import INSTANCES, NODES
+from benchmarks.rows import FASTEST, OURS, RANKS_TARGET, ROWS, SOLVERS
 from benchmarks.runner import fastest_peer
 from benchmarks.scoring import GRADIENT_ERROR, SOLUTION_ERROR
 from benchmarks.trial import Result
@@ -20,8 +21,9 @@ right-hand sides, with a backward pass and with L† reused. A peer that takes o
 is called in a plain loop. Peak memory is that of the whole process, libraries included."""
 
 
-def markdown(results: Results, notes: Iterable[str]) -> str:
-    speed = _table(["Work", "Ours", "Peer", "Its time", "Speed-up", "Target", ""], _speed(results))
+def markdown(results: Results, ranks: Result, notes: Iterable[str]) -> str:
+    header = ["Work", "Ours", "Against", "Its time", "Speed-up", "Target", ""]
+    speed = _table(header, [*_speed(results), *_ranks(ranks)])
     details = _table(
         ["Work", "Solver", "Time", "Error", "Of gradients", "Tolerance", "Peak memory"],
         _details(results),
@@ -78,6 +80,17 @@ def _speed(results: Results) -> Iterator[list[str]]:
             ratio, _ = comparison(ours, found[fastest], 0)
             label = f"{SOLVERS[fastest].label} (fastest)"
             yield [row.title, timing(ours), label, timing(found[fastest]), ratio, "", ""]
+
+
+def _ranks(result: Result) -> Iterator[list[str]]:
+    title = f"Training on two one-thread ranks, {INSTANCES} instances, n = {NODES}"
+    target = f"{RANKS_TARGET}×"
+    if "reason" in result:
+        yield [title, timing(result), "one rank", "", "", target, "**missed**"]
+    for optimizer, run in result.get("optimizers", {}).items():
+        times = [duration(run["two_ranks"]), "one rank", duration(run["one_rank"])]
+        verdict = "met" if run["speedup"] >= RANKS_TARGET else "**missed**"
+        yield [f"{title}, {optimizer}", *times, f"{run['speedup']:.3g}×", target, verdict]
 
 
 def _floors(results: Results) -> Iterator[str]:

@@ -8,6 +8,8 @@ from benchmarks import workloads
 from benchmarks.work import Work
 
 OURS, FASTEST = "ours", "fastest"
+RANKS, RANKS_TARGET = "ranks", 1.6
+"""The row that sets two ranks against one, and so has no peers, and its least speed-up."""
 
 
 @dataclass(frozen=True)
@@ -99,7 +101,7 @@ ROWS = {
     "deblurring": Row(
         "Gaussian deblurring, n = 1000, α = 1e-6",
         partial(workloads.deblurring, 1000),
-        ("nnls", "piqp-sparse", "piqp-dense", "osqp", "moreau", "lbfgsb"),
+        ("piqp-sparse", "piqp-dense", "nnls", "osqp", "moreau", "lbfgsb"),
         {FASTEST: 1 / 2},
     ),
     "sparse-512": Row(

@@ -6,8 +6,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from benchmarks import ranks
 from benchmarks.floor import bandwidth_floor
-from benchmarks.rows import OURS, ROWS, SOLVERS, Row
+from benchmarks.rows import OURS, RANKS, ROWS, SOLVERS, Row
 from benchmarks.trial import ROOT, Result, Trial, digest
 from benchmarks.worker import LONG_RUN, Job
 from dcr_lightning._io.atomic import atomic_path
@@ -59,6 +60,17 @@ def measure(
     if row.floor and "floor" not in stored(folder, name):
         floor = bandwidth_floor(trial.work, trial.truth().x[0])
         store(folder / name / "floor.json", floor | {"work": trial.fingerprint})
+
+
+def measure_ranks(folder: Path, again: bool = False) -> None:
+    """Time training on one rank and on two, unless that is stored for this source."""
+    code = _code(OURS) + digest(Path(ranks.__file__).read_bytes())
+    if again or stored(folder, RANKS).get(OURS, {}).get("code") != code:
+        try:
+            result = {"optimizers": ranks.measure(), "code": code}
+        except RuntimeError as error:
+            result = {"status": "failed", "reason": str(error).strip().splitlines()[-1]}
+        store(folder / RANKS / f"{OURS}.json", result)
 
 
 def calibrate(name: str, solvers: list[str], folder: Path) -> Iterator[tuple[str, Result]]:

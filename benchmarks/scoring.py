@@ -8,6 +8,7 @@ import scipy.linalg
 from numpy.linalg import norm
 from scipy import sparse
 from scipy.sparse.linalg import cg, splu
+from threadpoolctl import threadpool_limits
 
 from benchmarks.work import Answer, Matrix, Work
 
@@ -29,6 +30,7 @@ def score(answer: Answer, truth: Answer) -> dict[str, float | bool]:
     return scores | {"accurate": accurate and scores.get("gradient_error", 0) <= GRADIENT_ERROR}
 
 
+@threadpool_limits.wrap(1)  # It alternates between NumPy and SciPy, whose pools would fight.
 def certified(work: Work, guess: np.ndarray | None = None) -> Answer:
     """The solution and its gradients. A `guess` of x saves time, and cannot change them."""
     if work.A is not None and work.A.ndim == 3:
@@ -41,7 +43,8 @@ def certified(work: Work, guess: np.ndarray | None = None) -> Answer:
     xs, us = [], []
     for row, (H, q) in enumerate(programs):
         usable = guess is not None and row < len(guess) and guess[row].shape == q.shape
-        free = guess[row] > 1e-9 * guess[row].max() if usable else q > 0
+        start = guess[row] if usable else np.zeros(len(q))
+        free = H.diagonal() * start > (H @ start - q if C is None else 1e-9)
         x, solve_free = _pivoted(H, q, C, free)
         xs.append(x)
         if work.incoming is not None:
@@ -80,9 +83,9 @@ def _pivoted(
 
 def _free_solver(H: Matrix, C: Matrix | None, free: np.ndarray) -> Callable:
     """(r, d) ↦ (x, Cᵀν), where Hx + Cᵀν = r on the free entries, x = 0 on the rest and Cx = d."""
-    block, count = H[free][:, free], free.sum()
+    block = H[free][:, free] if sparse.issparse(H) else H[free].compress(free, axis=1)
     if not sparse.issparse(H):
-        factor = scipy.linalg.cho_factor(block, check_finite=False)
+        factor = scipy.linalg.cho_factor(block.T, True, overwrite_a=True, check_finite=False)
         inverse = lambda r: scipy.linalg.cho_solve(factor, r, check_finite=False)  # noqa: E731
     elif C is not None:
         inverse = splu(
@@ -95,7 +98,7 @@ def _free_solver(H: Matrix, C: Matrix | None, free: np.ndarray) -> Callable:
 
     def solve(r: np.ndarray, d: np.ndarray | float) -> tuple[np.ndarray, np.ndarray | float]:
         x, sums = np.zeros(len(r)), np.broadcast_to(d, 0 if C is None else C.shape[0])
-        x[free], multiplier = np.split(inverse(np.concatenate([r[free], sums])), [count])
+        x[free], multiplier = np.split(inverse(np.concatenate([r[free], sums])), [free.sum()])
         return x, 0.0 if C is None else C.T @ multiplier
 
     return solve
