@@ -37,7 +37,7 @@ class Progress(ProgressBar):
         if self._bar is not None:
             self._bar.update(len(outputs["x"]))
 
-    def on_train_end(self, *_: Any) -> None:
+    def on_train_end(self, *_: Any, **__: Any) -> None:
         if self._bar is not None:
             self._bar.close()
         self._bar = None

@@ -85,6 +85,7 @@ class Adam:
         for rate, floor in zip(rates, floors, strict=True):
             x = primal(quadratic, pseudoinverse, lam, mu_raw, c)
             if step is None:  # ‖x − target‖²
+                assert block.target is not None
                 move = x - block.target
                 slope = 2 * move
             else:  # The envelope, whose gradient is (I/t − H) min(x, t∇f).

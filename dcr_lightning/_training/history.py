@@ -47,8 +47,7 @@ def merged(points: Iterable[Point]) -> list[Point]:
     """One point for each count of updates, in order."""
     worst: dict[int, Point] = {}
     for point in points:
-        other = worst.get(point.updates)
-        worst[point.updates] = point if other is None else Point(*map(max, other, point))
+        worst[point.updates] = Point._make(map(max, worst.get(point.updates, point), point))
     ordered, seconds = [], 0.0
     for _, point in sorted(worst.items()):
         seconds = max(seconds, point.seconds)  # A later batch may stop after fewer updates.

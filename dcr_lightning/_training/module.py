@@ -186,8 +186,9 @@ class DualReconstruction(lightning.LightningModule):
         prefix = "test" if self.trainer.testing else "val"
         for name, value in self._scores(seen.nonzero()[:, 0]).items():
             # Equal on all ranks already, but Lightning warns of a value that it has not reduced.
-            value = torch.tensor(value, dtype=self.lam.dtype, device=self.device)
-            self.log(f"{prefix}_{name}", value, sync_dist=True, reduce_fx="max")
+            self.log(
+                f"{prefix}_{name}", self.lam.new_tensor(value), sync_dist=True, reduce_fx="max"
+            )
 
     on_test_start, test_step = on_validation_start, validation_step
     on_test_epoch_end = on_validation_epoch_end

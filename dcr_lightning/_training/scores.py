@@ -12,7 +12,7 @@ def scores(problem: Problem, x: Tensor, target: Tensor | None) -> dict[str, floa
 
     The mean absolute error is over all entries. Each other figure is the worst instance's.
     """
-    chosen: dict[str, Metric] = {"kkt_residual": metrics.KKTResidual("max")}
+    chosen: dict[str, Metric | MetricCollection] = {"kkt_residual": metrics.KKTResidual("max")}
     if target is not None:
         chosen |= {
             "max_absolute_error": metrics.MaxAbsoluteError(),
