@@ -100,8 +100,8 @@ def signal(rows: Sequence[Row]) -> Figure:
         f"{row.topology}, n = {row.n}: relative error {cell['error']:.1e}, "
         f"largest {cell['max_error']:.1e}, mean {cell['mean_error']:.1e}"
     )
-    bottom.semilogy(np.where(ours == theirs, np.nan, abs(ours - theirs)), ".")
-    bottom.set(xlabel="node", ylabel="absolute error, where not 0")
+    bottom.semilogy(np.ma.masked_less(abs(ours - theirs), _ROUNDING), ".")
+    bottom.set(xlabel="node", ylabel="absolute error, if any")
     return _finished(figure)
 
 

@@ -113,12 +113,12 @@ def log_det() -> list[Measured]:
     return [Measured("change of L̃† from γ = 0 to γ = 0.9", error(strong, weak))]
 
 
-def any_target(n: int = 200) -> list[Measured]:
+def any_target(n: int = 200, updates: int = 5000) -> list[Measured]:
     """The published Phase 2 reaches a target that has nothing to do with the problem."""
     instance, target = Instance.of_paper("grid2d", n), np.random.default_rng(0).uniform(size=n)
     layer = LAYERS["published"](instance.graph)
-    x = runs.fitted(instance.problem, layer, target=target, max_updates=5000).solution().x
-    return [Measured("error to a random target after 5,000 updates", error(x, target))]
+    x = runs.fitted(instance.problem, layer, target=target, max_updates=updates).solution().x
+    return [Measured(f"error to a random target within {updates:,} updates", error(x, target))]
 
 
 def shrinkage(n: int = 200) -> list[Measured]:

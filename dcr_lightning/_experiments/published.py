@@ -15,6 +15,7 @@ PHASE_ONE: dict[str, Any] = {
     "gamma": 1e-2,
     "rho": "auto",
     "calibrate": False,
+    "tol": 1e-9,  # The paper has no early stop, so ours waits until nothing moves.
 }
 
 

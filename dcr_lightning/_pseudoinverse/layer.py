@@ -60,7 +60,7 @@ class PseudoinverseLayer(nn.Module):
         eps: float | None = None,
         calibrate: bool = True,
         max_iter: int | None = None,
-        tol: float = 1e-9,
+        tol: float | None = None,
         seed: int = 0,
         progress: bool = True,
     ) -> "PseudoinverseLayer":
@@ -80,7 +80,8 @@ class PseudoinverseLayer(nn.Module):
             eps: The safeguard in Tyler's weights; by default the paper's 1e-6, and 0 for a frame.
             calibrate: Whether to restore the scale of L†, by making tr(PL) = rank(L).
             max_iter: By default the paper's budget, min(3000, 500 + 2 rank(L)).
-            tol: Stop early when a step changes Σ by this fraction or less.
+            tol: Stop early when a step changes Σ by this fraction or less; by default 1e-9 for a
+                frame, and 1e-6 for Gaussian probes, whose sampling error is far larger.
             seed: Of the probes.
             progress: Whether a run of over two seconds shows a progress bar on a terminal.
         """

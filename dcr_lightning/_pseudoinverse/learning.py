@@ -23,6 +23,7 @@ from dcr_lightning._pseudoinverse.regularizers import REGULARIZERS
 from dcr_lightning._pseudoinverse.scatter import Scatter
 
 _PUBLISHED_EPS = 1e-6
+_TOLERANCES = {"frame": 1e-9, "gaussian": 1e-6}
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Settings:
     eps: float | None
     calibrate: bool
     max_iter: int | None
-    tol: float
+    tol: float | None
     seed: int
 
     def __post_init__(self) -> None:
@@ -53,7 +54,11 @@ class Settings:
             count = getattr(self, name)
             if count is not None and (name, count) != ("num_samples", "sqrt"):
                 require_count(count, name)
-        for name, value in (("gamma", self.gamma), ("eps", self.eps or 0), ("tol", self.tol)):
+        for name, value in {
+            "gamma": self.gamma,
+            "eps": self.eps or 0,
+            "tol": self.tol or 0,
+        }.items():
             if not (isinstance(value, Real) and 0 <= float(value) < math.inf):
                 raise ValueError(f"{name} must be a finite, nonnegative number, not {value!r}")
         if self.rho != "auto" and not (isinstance(self.rho, Real) and 0 <= float(self.rho) <= 1):
@@ -122,7 +127,8 @@ def _estimate(
         coordinates, basis = probes.frame(topology, weight, int(settings.seed))
     else:
         coordinates, basis = probes.gaussian(topology, weight, count, int(settings.seed))
-    tol = settings.tol and max(settings.tol, 20 * torch.finfo(weight.dtype).eps)
+    default = max(_TOLERANCES[settings.probes], 20 * torch.finfo(weight.dtype).eps)
+    tol = default if settings.tol is None else settings.tol
     scatter, history = settings.procedure(coordinates, d).run(
         coordinates, d, settings.max_iter or published_budget(d), tol, progress
     )

@@ -33,10 +33,11 @@ def test_published_settings_are_algorithm_one(graph):
     expected, _ = literal_algorithm(
         graph, draws(graph, count), budget, "log_trace", 1e-2, "auto", 1e-6
     )
-    layer = learn(graph, **PUBLISHED)
+    layer = learn(graph, **PUBLISHED, tol=1e-9)
     assert layer._matrix() is None
     assert len(layer.history) < budget, "it stops early"
     assert relative_error(layer.to_dense(), expected) < 1e-7
+    assert relative_error(learn(graph, **PUBLISHED).to_dense(), expected) < 1e-4
 
 
 def test_without_an_early_stop_it_runs_the_published_budget():
@@ -165,7 +166,7 @@ def test_the_host_reports_its_memory():
         ({"rho": 1.5}, "rho must be"),
         ({"gamma": -1}, "gamma must be"),
         ({"eps": float("nan")}, "eps must be"),
-        ({"tol": None}, "tol must be"),
+        ({"tol": "tight"}, "tol must be"),
         ({"max_iter": 0}, "max_iter must be"),
         ({"seed": 0.5}, "seed must be"),
         ({"regularizer": "log_det", "gamma": 1.0}, "gamma below 1"),
