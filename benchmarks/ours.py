@@ -9,15 +9,17 @@ from benchmarks.work import Answer, Solve, Work
 
 
 def prepare(work: Work, tol: None = None) -> Solve:
-    """Only the graph, and L† where the work has it, are made here and so off the clock."""
+    """Only the graph, its layer, and L† where the work has it, are made here and so off the clock."""
     graph = dcr.Graph.from_edges(work.edges, work.edge_weight, work.n)
     pseudoinverse = dcr.PseudoinverseLayer.exact(graph) if work.pseudoinverse else None
     A, b, weights = (
         v if v is None else torch.from_numpy(v) for v in (work.A, work.b, work.weights)
     )
 
+    module = dcr.LaplacianNNLS(graph, work.alpha)
+
     def layer(b: Tensor, edge_weight: Tensor, A: Tensor | None = None) -> Tensor:
-        return dcr.solve(A, b, graph, work.alpha, weights, edge_weight=edge_weight).x
+        return module(A, b, weights, edge_weight=edge_weight)
 
     def solve() -> Answer:
         if work.unmixing:

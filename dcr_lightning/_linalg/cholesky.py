@@ -1,5 +1,7 @@
 """Batched Cholesky factors of matrices that rounding may have left indefinite."""
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
@@ -11,15 +13,23 @@ def factorize(matrix: Tensor) -> Tensor:
     makes it so. Such a factor only proposes steps; residuals come from the true matrix.
     """
     factor, failed = _attempt(matrix)
-    growth = matrix.shape[-1] * torch.finfo(matrix.dtype).eps
-    while failed.any() and growth < 1:
+    for growth in growths(matrix.shape[-1], matrix.dtype):
+        if not failed.any():
+            break
         rows = failed.nonzero().squeeze(-1)
         grown = matrix[rows]
         diagonal = grown.diagonal(dim1=-2, dim2=-1)
         diagonal.copy_(torch.where(diagonal == 0, 1, diagonal * (1 + growth)))
         factor[rows], failed[rows] = _attempt(grown)
-        growth *= 10
     return factor
+
+
+def growths(terms: int, dtype: torch.dtype) -> Iterator[float]:
+    """Fractions by which to grow a diagonal, from the rounding error of a sum of `terms` up."""
+    growth = terms * torch.finfo(dtype).eps
+    while growth < 1:
+        yield growth
+        growth *= 10
 
 
 def _attempt(matrix: Tensor) -> tuple[Tensor, Tensor]:
@@ -28,10 +38,9 @@ def _attempt(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return upper.mT, failed
 
 
-def is_regular(factor: Tensor, scale: Tensor) -> Tensor:
-    """Whether no pivot is lost in rounding, for matrices whose diagonal is scale²."""
-    pivots = factor.diagonal(dim1=-2, dim2=-1) / scale
-    return pivots.amin(-1) > torch.finfo(factor.dtype).eps ** 0.35
+def is_regular(pivots: Tensor, scale: Tensor) -> Tensor:
+    """Whether none of a factor's `pivots` is lost in rounding, if the diagonal was scale²."""
+    return (pivots / scale).amin(-1) > torch.finfo(pivots.dtype).eps ** 0.35
 
 
 def substitute(factor: Tensor, rhs: Tensor) -> Tensor:

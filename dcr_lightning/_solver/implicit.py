@@ -123,8 +123,10 @@ def _pull_back(
         merged = [chosen.get(i, tensor) for i, tensor in enumerate(tensors)]
         return vector(filled(link.rebuild(merged))).expand_as(u)
 
+    if not wanted:
+        return [None] * len(tensors)
     with without_autocast(u.device):
-        (grads,) = torch.func.vjp(evaluate, wanted)[1](-u) if wanted else ({},)
+        (grads,) = torch.func.vjp(evaluate, wanted)[1](-u)
     return [grads.get(i) for i in range(len(tensors))]
 
 

@@ -13,6 +13,7 @@ from dcr_lightning._problem.design import Dense
 from dcr_lightning._problem.mixture import Mixing
 from dcr_lightning._problem.operator import MatrixFree
 from dcr_lightning._pseudoinverse import PseudoinverseLayer
+from dcr_lightning._solver.methods.banded import Banded, find_band
 from dcr_lightning._solver.methods.base import Method
 from dcr_lightning._solver.methods.blocks import BlockKrylov
 from dcr_lightning._solver.methods.bordered import SharedInverse
@@ -46,7 +47,10 @@ def plan(quadratic: Quadratic, pseudoinverse: PseudoinverseLayer | None) -> Iter
     if n > SMALL // 2 or pseudoinverse is not None:
         yield from _dual(quadratic, pseudoinverse)
     local = design.has_diagonal_gram or n > MEDIUM // 2
-    if n > SMALL and local and not (isinstance(design, Dense) and fits_densely(quadratic)):
+    if n > SMALL and len(quadratic.b) < n / 50 and (band := find_band(quadratic)):
+        banded = partial(Banded, design=band[0], width=band[1])
+        yield from (Stage(banded), Stage(banded, safeguard=True))
+    elif n > SMALL and local and not (isinstance(design, Dense) and fits_densely(quadratic)):
         yield from _sparse(quadratic)
     else:
         yield from _dense(quadratic)
@@ -76,6 +80,7 @@ def _sparse(quadratic: Quadratic) -> Iterator[Stage]:
     n = quadratic.design.shape[1]
     if (quadratic.stiffness <= _STIFF).any():
         yield Stage(_quick_krylov)
+    thorough: Callable[[Quadratic], Method]
     if quadratic.b.is_cpu:
         thorough = partial(GraphKrylov, limit=300 if fits_densely(quadratic) else 3000)
     else:

@@ -75,9 +75,8 @@ class Run:
                 flat, solution.x > 0, visits, self.tol or default_tolerance(working)
             )
             tol = self.tol or default_tolerance(self.dtype)
-            if self.dtype != working:  # The answer is the rounded x, so that is what is judged.
-                rounded = solution.x.to(self.dtype)
-                solution = solution_at(flat, rounded, tol, solution.iterations, solution.method)
+            if self.dtype != working:
+                solution = _rounded(flat, solution, self.dtype, tol)
         solution = solution._map(lambda field: field.reshape((*batch, *field.shape[1:])))
         if self.strict and not solution.converged.all():
             raise ConvergenceError(self._failure(solution, tol), solution)
@@ -100,6 +99,18 @@ class Run:
             f"{solution.kkt_residual[failed].max():.1e} and the tolerance {tol:.1e} (method: "
             f"{solution.method}); {remedy}, or pass strict=False to get the best feasible point"
         )
+
+
+def _rounded(quadratic: Quadratic, precise: Solution, dtype: torch.dtype, tol: float) -> Solution:
+    """The answer in `dtype`, judged afresh.
+
+    The residual's allowance for rounding could hide an unfinished solve, which the precise
+    residual then shows.
+    """
+    solution = solution_at(quadratic, precise.x.to(dtype), tol, precise.iterations, precise.method)
+    residual = precise.kkt_residual.to(dtype)
+    residual = torch.where(residual > tol, residual, solution.kkt_residual)
+    return replace(solution, kkt_residual=residual, converged=residual <= tol)
 
 
 @contextmanager

@@ -34,6 +34,7 @@ class Search:
         self.feasible, self.count = quadratic.feasible, len(quadratic.b)
         self.warm = x0 is not None
         self.unobserved = unobserved_nodes(quadratic)
+        _require_range(quadratic)
         zeros = torch.zeros_like(quadratic.linear_term)
         self.iterations = torch.zeros(self.count, dtype=torch.int64, device=zeros.device)
         # Where A has a null space a weak graph is all that acts on it, and no step need show that.
@@ -131,3 +132,15 @@ class Search:
         converged = self.residual <= self.tol
         fields = self.x, self.lam, self.mu, self.objective, self.residual, self.iterations
         return Solution(*fields, converged, method)
+
+
+def _require_range(quadratic: Quadratic) -> None:
+    """Refuse data whose squares underflow or overflow, since norms of them would mislead."""
+    initial = quadratic.gauge.initial
+    if (initial + quadratic.gauge.data + quadratic.scale.sum(-1)).isfinite().all() and (
+        initial.all() or not (quadratic.linear_term[initial == 0] > 0).any()
+    ):
+        return
+    raise ValueError(
+        f"the squares of A, b or alpha are beyond the range of {initial.dtype}; rescale them"
+    )

@@ -22,7 +22,14 @@ def inputs(shared=True):
     positive = [randn(*lead, *shape, seed=2).abs() + 0.3 for shape in [(5,), (), (4,)]]
     weights, alpha, edge_weight = positive
     A = randn(*lead, 5, 4)
-    return A, (randn(2, 1, 4) + 0.3).mul(A).sum(-1), weights, alpha, alpha / 20, edge_weight
+    return (
+        A,
+        (tensor([[[3, 2, -3, 1]], [[-3, 3, 2, 2]]]) * A).sum(-1),
+        weights,
+        alpha,
+        alpha / 20,
+        edge_weight,
+    )
 
 
 def solution(A, b, weights, alpha, l1, edge_weight):

@@ -68,6 +68,17 @@ def test_scale_does_not_matter_to_float32_iterations(size):
     assert relative_error(x, dcr.solve(A, b, graph, 400).x) < 1e-7
 
 
+@pytest.mark.parametrize("size", [1e-200, 1e200])
+def test_data_beyond_the_range_of_squares_is_refused(size):
+    with pytest.raises(ValueError, match="rescale"):
+        dcr.solve(None, [3 * size, 0], EDGE)
+
+
+def test_rounding_to_float32_does_not_hide_an_unfinished_solve():
+    s = dcr.solve(None, torch.tensor([3.0, 1.0]), EDGE, 1e8, x0=[1, 1], max_iter=0, strict=False)
+    assert not s.converged
+
+
 def test_the_graph_fills_in_a_node():
     close(dcr.solve([[1, 0]], [2], EDGE).x, [2, 2])
 
@@ -114,12 +125,15 @@ def test_unobserved_component_is_zero_and_named(l1):
 
 
 @pytest.mark.parametrize("alpha", [1e-6, 0])
-def test_deblurring(alpha):
-    A, graph = blur(300, 5), dcr.Graph.chain(300)
+@pytest.mark.parametrize(("cutoff", "method"), [(0, "cholesky"), (1e-9, "banded")])
+def test_deblurring(alpha, cutoff, method):
+    A, graph = torch.threshold(blur(300, 5), cutoff, 0), dcr.Graph.chain(300)
     b = A @ (randn(300) - 1).clamp(min=0) + 0.01 * randn(300, seed=1)
     stacked = torch.cat([A, alpha**0.5 * torch.eye(300, dtype=A.dtype).diff(dim=0)])
     distance = scipy.optimize.nnls(stacked, torch.cat([b, torch.zeros(299)]), maxiter=30_000)[1]
-    assert dcr.solve(A, b, graph, alpha).objective == pytest.approx(distance**2 / 2, rel=1e-10)
+    s = dcr.solve(A, b, graph, alpha)
+    assert method in s.method
+    assert s.objective == pytest.approx(distance**2 / 2, rel=1e-10)
 
 
 def test_columns_of_very_different_sizes():

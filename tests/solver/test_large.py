@@ -114,6 +114,16 @@ def test_a_convolution_in_linear_memory():
     close(b.grad, certify(A, b, x, graph, 0.05), 1e-6)
 
 
+def test_an_ill_conditioned_sparse_blur_in_linear_memory():
+    kernel, graph = np.exp(-(np.linspace(-5, 5, 21) ** 2) / 2), dcr.Graph.chain(N)
+    A = scipy.sparse.diags_array(kernel, offsets=range(-10, 11), shape=(N, N)).tocsr()
+    b = torch.from_numpy(A @ SIGNAL.numpy()) + 0.05 * randn(N)
+    with LargestTensor() as largest:
+        x = dcr.solve(A, b, graph, 1e-6).x
+    assert largest.size <= 2 * A.nnz
+    certify(A, b, x, graph, 1e-6)
+
+
 def test_gradients_reach_the_parameter_of_an_operator():
     def x(kernel, b):
         return dcr.solve(convolution(kernel, 7), b, dcr.Graph.chain(7)).x

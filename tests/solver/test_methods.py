@@ -8,8 +8,10 @@ import torch
 import dcr_lightning as dcr
 from benchmarks import sweep
 from dcr_lightning._linalg import cholesky
+from dcr_lightning._problem.design import as_design
 from dcr_lightning._solver import adjoint, driver
 from dcr_lightning._solver.methods import bordered, direct
+from dcr_lightning._solver.methods.banded import Banded
 from dcr_lightning._solver.methods.dual import Dual
 from dcr_lightning._solver.methods.krylov import Krylov
 from dcr_lightning._solver.methods.sparse import GraphKrylov
@@ -18,13 +20,22 @@ from tests.solver.helpers import blur, close, hessian, randn, relative_error, sc
 
 GRAPH = dcr.Graph.from_edges(dcr.Graph.grid(4, 5).edge_index, num_nodes=21)  # One node alone.
 INVERSE = torch.linalg.pinv(GRAPH.laplacian().to_dense())
+
+
+def banded(quadratic):
+    design = as_design(quadratic.design.dense().to_sparse(), 21, quadratic.b)
+    return Banded(quadratic, design, width=20)
+
+
 STAGES = {
     "cholesky": Stage(direct.Direct),
+    "banded": Stage(banded),
     "inverse": Stage(bordered.SharedInverse),
     "dual": Stage(partial(Dual, pseudoinverse=INVERSE)),
     "cg": Stage(partial(Krylov, limit=200, dtype=torch.float32)),
     "approx-chol": Stage(partial(GraphKrylov, limit=200)),
     "safeguard(cholesky)": Stage(direct.Direct, safeguard=True),
+    "safeguard(banded)": Stage(banded, safeguard=True),
     "safeguard(cg)": Stage(partial(Krylov, limit=200), safeguard=True),
     "safeguard(approx-chol)": Stage(partial(GraphKrylov, limit=200), safeguard=True),
 }
@@ -48,13 +59,16 @@ def instances(shared):
 def test_values_multipliers_and_gradients(method, shared, sparse):
     shared = shared or method == "inverse"
     A, b, alpha, weights = instances(shared)
+    A = A[0] if "banded" in method and not shared else A
     b.requires_grad_()
     s = dcr.solve(A.to_sparse() if sparse else A, b, GRAPH, alpha, weights, l1=1e-5)
     assert s.method == method
     v = randn(4, 21)
     (gradient,) = torch.autograd.grad((s.x * v).sum(), b)
     for i, own_b in enumerate(b.detach()):
-        own_A, own_alpha, w = (A, alpha, weights) if shared else (A[i], alpha[i], weights[i])
+        own_A, own_alpha, w = (
+            (A, alpha, weights) if shared else (A.expand(4, 30, 21)[i], alpha[i], weights[i])
+        )
         x, H = (
             scipy_solution(own_A, own_b, GRAPH, own_alpha, w, 1e-5),
             hessian(own_A, GRAPH, own_alpha, w),

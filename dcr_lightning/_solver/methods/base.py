@@ -3,10 +3,11 @@
 from abc import ABC, abstractmethod
 from typing import ClassVar, NamedTuple
 
+import torch
 from torch import Tensor
 
 from dcr_lightning._problem import Quadratic
-from dcr_lightning._tensors import Rows
+from dcr_lightning._tensors import Rows, select_rows
 
 
 class Request(NamedTuple):
@@ -46,6 +47,11 @@ class Method(ABC):
 
     def __init__(self, quadratic: Quadratic) -> None:
         self.quadratic = quadratic
+
+    def numbered(self, request: Request) -> Tensor:
+        """The instances of a request as indices, also where it is for all of them."""
+        everyone = torch.arange(len(self.quadratic.b), device=request.free.device)
+        return select_rows(everyone, request.rows, 0)
 
     @abstractmethod
     def step(self, request: Request) -> Step: ...

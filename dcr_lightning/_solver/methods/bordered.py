@@ -14,7 +14,7 @@ from dcr_lightning._linalg import cholesky
 from dcr_lightning._solver.methods.base import Method, Request, Step
 from dcr_lightning._solver.methods.direct import MAX_ENTRIES
 from dcr_lightning._sparse import sparse_times
-from dcr_lightning._tensors import Rows, select_rows
+from dcr_lightning._tensors import Rows
 
 _CACHED_ENTRIES = 2**19
 
@@ -54,8 +54,7 @@ class Bordered(Method):
             if len(counts) <= size:
                 mu = self._multipliers(request.rows, request.free, shortfall)
             else:  # In groups of similar size, so that little is padding.
-                everyone = torch.arange(len(self.quadratic.b), device=counts.device)
-                rows = select_rows(everyone, request.rows, 0)
+                rows = self.numbered(request)
                 for group in counts.argsort().split(size):
                     mu[group] = self._multipliers(
                         rows[group], request.free[group], shortfall[group]
@@ -92,6 +91,6 @@ class SharedInverse(Bordered):
     @cached_property
     def _inverse(self) -> Tensor | None:
         factor = cholesky.factorize(self.quadratic.hessian()[None])
-        if not cholesky.is_regular(factor, self.quadratic.scale):
+        if not cholesky.is_regular(factor[0].diagonal(), self.quadratic.scale):
             return None
         return torch.cholesky_inverse(factor[0].mT, upper=True).mT.contiguous()

@@ -28,11 +28,10 @@ class Direct(Method):
         self._shifted: tuple[Tensor, Tensor] | None = None
 
     def step(self, request: Request) -> Step:
-        count = len(self.quadratic.b)
-        if count <= self._part:
+        if len(self.quadratic.b) <= self._part:
             hessian = select_rows(self._hessian, request.rows, 2)
             return self._step(request, hessian, self._remembered_factor(request, hessian))
-        rows = select_rows(torch.arange(count, device=request.free.device), request.rows, 0)
+        rows = self.numbered(request)
         steps = []
         for start in range(0, len(rows), self._part):
             fields = rows, *request[1:]
@@ -54,7 +53,8 @@ class Direct(Method):
         gradient = moved + times(change, hessian)
         if request.shift is not None:
             gradient = gradient + request.shift * change
-        regular = cholesky.is_regular(factor, select_rows(self.quadratic.scale, request.rows))
+        pivots = factor.diagonal(dim1=-2, dim2=-1)
+        regular = cholesky.is_regular(pivots, select_rows(self.quadratic.scale, request.rows))
         return Step(change if move is None else change + move, gradient, regular)
 
     def _factor(self, request: Request, hessian: Tensor, among: Rows = None) -> Tensor:
@@ -81,7 +81,6 @@ class Direct(Method):
         if len(stale) == len(faces):
             self._kept = request.free.clone(), self._factor(request, hessian)
         elif len(stale):
-            everyone = torch.arange(len(faces), device=faces.device)
-            rows = select_rows(everyone, request.rows, 0)[stale]
+            rows = self.numbered(request)[stale]
             faces[rows], factors[rows] = request.free[stale], self._factor(request, hessian, stale)
         return select_rows(self._kept[1], request.rows, 2)

@@ -128,10 +128,13 @@ class Krylov(Method):
 
     @cached_property
     def _hessian(self) -> Tensor | None:
-        """H, if forming it takes fewer operations than it saves over the products to come."""
+        """H, if forming it takes less time than it saves over the products to come.
+
+        A product with one vector is bound by memory, and takes about as long as one with five.
+        """
         working = self._working
         (m, n), users = working.design.shape, len(working.b) if working.shares_hessian else 1
-        repaid = m * n < _TYPICAL_PRODUCTS * users * (2 * m - n)
+        repaid = m * n < _TYPICAL_PRODUCTS * max(users, 5) * (2 * m - n)
         return working.hessian() if repaid and isinstance(working.design, Dense) else None
 
 

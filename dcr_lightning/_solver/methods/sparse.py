@@ -12,7 +12,6 @@ from dcr_lightning._problem.design import Dense, Sparse
 from dcr_lightning._solver.methods.base import Request
 from dcr_lightning._solver.methods.krylov import Krylov
 from dcr_lightning._sparse import Multiplier, pick
-from dcr_lightning._tensors import select_rows
 
 _STALE_FRACTION = 0.02
 
@@ -30,7 +29,7 @@ class GraphKrylov(Krylov):
         self._kept: dict[int, tuple[Tensor, Tensor | None, ApproximateCholesky]] = {}
 
     def preconditioner(self, request: Request) -> Multiplier:
-        rows = select_rows(torch.arange(len(self.quadratic.b)), request.rows, 0).tolist()
+        rows = self.numbered(request).tolist()
         factors = [self._factor(row, request, place) for place, row in enumerate(rows)]
         scale = self.scale(request) * request.free
 
