@@ -113,16 +113,20 @@ class UsersModel(torch.nn.Module):
 
 
 def nested(**ddp):
-    """A user's parameters after two steps, each of two forward passes and one backward pass."""
+    """A user's parameters after two steps, each of two forward passes and one backward pass.
+
+    One process alone takes the two ranks' batches in turn, and averages as DDP does.
+    """
     model = network = UsersModel()
-    b = torch.from_numpy(arguments(4)["b"])
+    batches = torch.from_numpy(arguments(4)["b"]).chunk(2)
     if ddp:
         network = torch.nn.parallel.DistributedDataParallel(model)
-        b = b.chunk(ddp["devices"])[torch.distributed.get_rank()]
+        batches = [batches[torch.distributed.get_rank()]]
     optimizer = torch.optim.SGD(model.parameters(), lr=0.01)
     for _ in range(2):
         optimizer.zero_grad()
-        (network(b) - network(2 * b + 1)).square().mean().backward()
+        for b in batches:
+            ((network(b) - network(2 * b + 1)).square().mean() / len(batches)).backward()
         optimizer.step()
     return torch.cat([model.gain, model.solver.alpha[None]]).detach()
 
