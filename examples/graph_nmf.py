@@ -41,7 +41,7 @@ def draw(factors: dict[str, np.ndarray], curves: dict[str, list], classes: np.nd
         ax.set(title=name, xlabel="factor", ylabel="samples, sorted by class", yticks=[])
     for name, curve in curves.items():
         progress.plot(range(1, len(curve) + 1), curve, label=name)
-    progress.set(xlabel="round", ylabel="objective")
+    progress.set(xlabel="round", ylabel="objective", yscale="log")
     progress.legend(fontsize=8)
     return figure
 
@@ -49,7 +49,7 @@ def draw(factors: dict[str, np.ndarray], curves: dict[str, list], classes: np.nd
 def main(argv: list[str] | None = None) -> pd.DataFrame:
     parser = parser_for(__file__, __doc__)
     add_sample_options(parser)
-    parser.add_argument("--alphas", type=float, nargs="+", default=[0, 0.1, 1, 10])
+    parser.add_argument("--alphas", type=float, nargs="+", default=[0, 1, 10, 100])
     parser.add_argument("--rounds", type=int, default=15)
     args = parser.parse_args(argv)
     Y, classes = read_samples(args)
@@ -59,7 +59,9 @@ def main(argv: list[str] | None = None) -> pd.DataFrame:
 
     kmeans = KMeans(k, n_init=10, random_state=args.seed)
     start = kmeans.fit(Y).cluster_centers_.T
-    factors = {"scikit-learn NMF": NMF(k, max_iter=2000, random_state=args.seed).fit_transform(Y)}
+    nmf = NMF(k, max_iter=2000, random_state=args.seed)
+    # Its factors have arbitrary scales, which would mislead k-means, so give them unit length.
+    factors = {"scikit-learn NMF": nmf.fit_transform(Y) * np.linalg.norm(nmf.components_, axis=1)}
     curves = {}
     for alpha in args.alphas:
         name = f"α = {alpha:g}"

@@ -95,7 +95,7 @@ def step_time(model: Inpainter, layer: nn.Module, batch: list[Tensor], steps: in
 def draw(images: dict[str, Tensor]) -> Figure:
     figure = Figure(figsize=(2 * len(images), 2.3), layout="constrained")
     for ax, (name, image) in zip(figure.subplots(1, len(images)), images.items(), strict=True):
-        ax.imshow(image[0], cmap="gray", vmin=0, vmax=1, interpolation="nearest")
+        ax.imshow(image[0].numpy(), cmap="gray", vmin=0, vmax=1, interpolation="nearest")
         ax.set_title(name, fontsize=10)
         ax.set_axis_off()
     return figure
@@ -121,7 +121,10 @@ def main(argv: list[str] | None = None) -> pd.DataFrame:
 
     graph = dcr.Graph.grid(args.patch, args.patch)
     model = Inpainter(dcr.LaplacianNNLS(graph, tol=TOL))
-    lightning.Trainer(accelerator="cpu", max_steps=args.steps, barebones=True).fit(model, loader)
+    trainer = lightning.Trainer(
+        accelerator="cpu", max_steps=args.steps, logger=False, enable_checkpointing=False
+    )
+    trainer.fit(model, loader)
 
     model.layer = dcr.LaplacianNNLS(dcr.Graph.grid(args.size, args.size))
     with torch.no_grad():

@@ -1,9 +1,10 @@
 """Semi-supervised ranking: score every item from a few preferences "i beats j" and a graph.
 
-    minimise ½ Σ max(0, 1 − (xᵢ − xⱼ))² + (α/2) xᵀLx  over x ≥ 0
+    minimise ½ Σ max(0, 1 − (xᵢ − xⱼ))² + (α/2) (xᵀLx + 10⁻⁴‖x‖²)  over x ≥ 0
 
 Since max(0, 1 − t)² is the least (t − s − 1)² over s ≥ 0, this is least squares with a slack s for
-each preference, as a node with no edge. A fifth of the known preferences chooses α.
+each preference, as a node with no edge. The small ridge makes the answer unique: without it, adding
+a constant to x changes nothing. A fifth of the known preferences chooses α.
 """
 
 from pathlib import Path
@@ -20,12 +21,14 @@ import dcr_lightning as dcr
 
 
 def rank(graph: dcr.Graph, pairs: np.ndarray, alpha: float) -> np.ndarray:
-    """Scores (n,) from rows of (winner, loser). Only their differences mean anything."""
+    """Scores (n,) from rows of (winner, loser)."""
     n, m = graph.num_nodes, len(pairs)
     items = sparse.eye_array(n, format="csr")
-    A = sparse.hstack([items[pairs[:, 0]] - items[pairs[:, 1]], -sparse.eye_array(m)])
+    hinge = [items[pairs[:, 0]] - items[pairs[:, 1]], -sparse.eye_array(m)]
+    A = sparse.block_array([hinge, [np.sqrt(1e-4 * alpha) * items, None]])
+    b = np.repeat([1.0, 0.0], [m, n])
     with_slacks = dcr.Graph.from_edges(graph.edge_index, graph.edge_weight, num_nodes=n + m)
-    return dcr.solve(A, np.ones(m), with_slacks, alpha).x[:n].numpy()
+    return dcr.solve(A, b, with_slacks, alpha).x[:n].numpy()
 
 
 def linear_scores(points: np.ndarray, pairs: np.ndarray) -> np.ndarray:

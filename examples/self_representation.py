@@ -33,9 +33,9 @@ def represent(Y: np.ndarray, alpha: float) -> np.ndarray:
 
 def draw(affinities: dict[str, np.ndarray], classes: np.ndarray) -> Figure:
     order = np.argsort(classes, kind="stable")
-    figure = Figure(figsize=(2.4 * len(affinities), 2.8), layout="constrained")
+    figure = Figure(figsize=(2.1 * len(affinities), 2.6), layout="constrained")
     for ax, (name, W) in zip(figure.subplots(1, len(affinities)), affinities.items(), strict=True):
-        ax.imshow(W[order][:, order], cmap="Greys", vmax=np.quantile(W[W > 0], 0.5))
+        ax.imshow(W[order][:, order], aspect="auto", cmap="Greys", vmax=np.quantile(W[W > 0], 0.5))
         ax.set(title=name, xticks=[], yticks=[])
     figure.supxlabel("affinities, with the samples sorted by class", fontsize=10)
     return figure
@@ -44,7 +44,7 @@ def draw(affinities: dict[str, np.ndarray], classes: np.ndarray) -> Figure:
 def main(argv: list[str] | None = None) -> pd.DataFrame:
     parser = parser_for(__file__, __doc__)
     add_sample_options(parser, samples=500)
-    parser.add_argument("--alphas", type=float, nargs="+", default=[0, 0.01, 0.1, 1])
+    parser.add_argument("--alphas", type=float, nargs="+", default=[0, 0.1, 1, 10])
     args = parser.parse_args(argv)
     points, classes = read_samples(args)
     Y, k = normalize(points), classes.max() + 1

@@ -5,6 +5,8 @@ it. The baseline is the same network predicting x itself. On unseen b, each pred
 `solve`, to see whether it saves any work.
 """
 
+import timeit
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +23,8 @@ import dcr_lightning as dcr
 class Primal(nn.Module):
     """b ↦ x."""
 
+    rate = 0.01  # For each model, the best of 0.001, 0.003 and 0.01.
+
     def __init__(self, m: int, outputs: int) -> None:
         super().__init__()
         self.linear = nn.Linear(m, outputs)
@@ -32,6 +36,8 @@ class Primal(nn.Module):
 
 class Dual(Primal):
     """b ↦ (λ, μ̃, c) ↦ x."""
+
+    rate = 0.003
 
     def __init__(self, m: int, graph: dcr.Graph) -> None:
         sizes = [m, graph.num_nodes, graph.num_components]
@@ -45,7 +51,7 @@ class Dual(Primal):
 
 def train(model: Primal, A: Tensor, b: Tensor, graph: dcr.Graph, alpha: float, steps: int) -> None:
     optimizer = torch.optim.Adam(model.parameters())
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 0.01, total_steps=steps)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, model.rate, total_steps=steps)
     for _ in range(steps):
         batch = b[torch.randint(len(b), (64,))]
         problem = dcr.Problem(A, batch, graph, alpha)
@@ -84,17 +90,23 @@ def main(argv: list[str] | None = None) -> pd.DataFrame:
 
     torch.manual_seed(args.seed)
     models = {"predicted x": Primal(len(A), A.shape[1]), "predicted (λ, μ̃, c)": Dual(len(A), graph)}
-    problem, cold = dcr.Problem(A, test, graph, args.alpha), dcr.solve(A, test, graph, args.alpha)
-    rows, solutions = {"cold start": {}}, {"cold start": cold}
+    starts = {"cold start": None}
     for name, model in models.items():
         train(model, A, training, graph, args.alpha, args.steps)
-        x0 = model(problem, test).detach().clamp(min=0)
-        rows[name] = {"error of the start": ((x0 - cold.x).norm() / cold.x.norm()).item()}
-        solutions[name] = dcr.solve(A, test, graph, args.alpha, x0=x0)
+        starts[name] = model(dcr.Problem(A, test, graph, args.alpha), test).detach().clamp(min=0)
 
-    counts = {name: solution.iterations.numpy() for name, solution in solutions.items()}
-    for name, iterations in counts.items():
-        rows[name] |= {"mean iterations": iterations.mean(), "most iterations": iterations.max()}
+    rows, counts = {}, {}
+    for name, x0 in starts.items():
+        solve = partial(dcr.solve, A, test, graph, args.alpha, x0=x0)
+        solution = solve()
+        counts[name] = solution.iterations.numpy()
+        rows[name] = {
+            "iterations": counts[name].mean(),
+            "solve, ms": 1000 * min(timeit.repeat(solve, number=1, repeat=5)),
+        }
+        if x0 is not None:
+            rows[name]["error of the start"] = float((x0 - solution.x).norm() / solution.x.norm())
+
     figure = Figure(figsize=(5.5, 3.2), layout="constrained")
     ax, ticks = figure.subplots(), np.arange(max(map(max, counts.values())) + 2)
     ax.hist(list(counts.values()), ticks - 0.5, label=list(counts))
