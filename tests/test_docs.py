@@ -1,0 +1,49 @@
+"""The manual says what the code does."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+from docs import interface
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def run_python_of(page):
+    names = {}
+    for code in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL):
+        exec(code, names)
+    return names
+
+
+def test_the_python_of_the_readme_runs():
+    names = run_python_of("README.md")
+    assert names["solution"].converged.all()
+    assert (names["x"] - names["solution"].x).abs().max() < 1e-5
+    assert names["layer"].log_alpha.grad != 0
+
+
+def test_the_python_of_the_large_problems_page_runs():
+    names = run_python_of("docs/large.md")
+    assert names["solution"].converged
+    assert names["kernel"].grad.any()
+
+
+def test_the_interface_page_is_current():
+    assert interface.PAGE.read_text("utf-8") == interface.page(), "run python -m docs.interface"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_files(page):
+    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text("utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_architecture_page_lists_the_package():
+    listed = set(
+        re.findall(r"`(\w+)(?:/|\.py)`", (ROOT / "docs/architecture.md").read_text("utf-8"))
+    )
+    present = {path.stem for path in (ROOT / "dcr_lightning").iterdir()}
+    assert {name for name in present - {"py"} if not name.startswith("__")} <= listed
