@@ -87,7 +87,7 @@ class _Refined(torch.autograd.Function):
         with torch.enable_grad():
             ctx.inputs = [tensor.detach().requires_grad_() for tensor in inputs]
             ctx.x, multiplier = cone.run(ctx.inputs, options)
-        ctx.pattern, ctx.free = cone.pattern, multiplier.detach() <= 0
+        ctx.pattern, ctx.free = cone.pattern, multiplier < ctx.x
         return ctx.x.detach().clone()
 
     @staticmethod

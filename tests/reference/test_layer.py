@@ -35,6 +35,13 @@ def test_values_and_all_gradients_match_the_kkt_system(seed, loss_size):
     assert_close(*gradients, atol=1e-6 * loss_size, rtol=1e-6)
 
 
+def test_a_multiplier_that_is_mere_rounding_does_not_fix_its_node():
+    A, b, weights, edge_weight, alpha, l1 = random_inputs(3, batch=(32,))
+    inputs = A, b.requires_grad_(), weights, edge_weight, alpha, l1
+    gradients = (torch.autograd.grad(f(*inputs).sum(), b) for f in (reference, exact_batch))
+    assert_close(*gradients, atol=1e-6, rtol=0)
+
+
 def test_gradient_at_alpha_zero():
     alpha = tensor(0.0, requires_grad=True)
     CvxpyReference(PAIR, alpha)(None, [3.0, 1.0])[0].backward()
