@@ -14,6 +14,7 @@ from sklearn.cluster import KMeans, spectral_clustering
 from sklearn.decomposition import NMF
 from sklearn.metrics import normalized_mutual_info_score
 from sklearn.neighbors import kneighbors_graph
+from sklearn.preprocessing import minmax_scale
 
 import dcr_lightning as dcr
 
@@ -36,9 +37,14 @@ def draw(factors: dict[str, np.ndarray], curves: dict[str, list], classes: np.nd
     figure = Figure(figsize=(9.5, 3.2), layout="constrained")
     *panels, progress = figure.subplots(1, len(factors) + 1)
     for ax, (name, X) in zip(panels, factors.items(), strict=True):
-        X = X[np.argsort(classes, kind="stable")]
+        X = minmax_scale(X)[np.argsort(classes, kind="stable")]
         ax.imshow(X, aspect="auto", cmap="Greys", interpolation="nearest")
-        ax.set(title=name, xlabel="factor", ylabel="samples, sorted by class", yticks=[])
+        ax.set(
+            title=name,
+            xlabel="factor, scaled to its range",
+            ylabel="samples, sorted by class",
+            yticks=[],
+        )
     for name, curve in curves.items():
         progress.plot(range(1, len(curve) + 1), curve, label=name)
     progress.set(xlabel="round", ylabel="objective", yscale="log")
