@@ -50,6 +50,9 @@ def load(path: str | PathLike[str], map_location: Any = "cpu") -> Any:
         try:
             return torch.load(file, map_location=map_location, weights_only=True)
         except (pickle.UnpicklingError, RuntimeError, OSError, EOFError, LookupError) as error:
+            if map_location != "cpu":
+                load(path)  # If that succeeds, the fault is the device's and not the file's.
+                raise
             raise ValueError(
                 f"{path} is truncated, damaged, or not a file of tensors and plain values; "
                 "restore it from a copy, or write it again"

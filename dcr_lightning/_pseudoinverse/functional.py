@@ -9,11 +9,19 @@ from torch import Tensor
 from dcr_lightning._graph import Graph, Topology, require_graph
 from dcr_lightning._graph.edges import checked_endpoints
 from dcr_lightning._linalg import laplacian_solver
-from dcr_lightning._tensors import Array, as_real, outside_transforms, precise_dtype, require_finite
+from dcr_lightning._tensors import (
+    Array,
+    as_real,
+    outside_transforms,
+    precise_dtype,
+    require_finite,
+    uncompiled,
+)
 
 _NUMBERS_PER_SOLVE = 2**22
 
 
+@uncompiled
 def apply_pseudoinverse(graph: Graph, v: Array) -> Tensor:
     """L†v for v of shape (..., n), differentiable to any order in v and in the edge weights.
 
@@ -31,6 +39,7 @@ def apply_pseudoinverse(graph: Graph, v: Array) -> Tensor:
     return SparseSolves(graph._topology)(weight, v.to(dtype)).to(v.dtype)
 
 
+@uncompiled
 def effective_resistance(graph: Graph, pairs: Array) -> Tensor:
     """(eᵢ − eⱼ)ᵀL†(eᵢ − eⱼ) for each column (i, j) of `pairs`, which is (2, P) like an edge index.
 
@@ -72,6 +81,7 @@ class SparseSolves:
         self.topology = topology
         self._solver: Callable[[Tensor], Tensor] | None = None
 
+    @uncompiled
     def __call__(self, weight: Tensor, v: Tensor) -> Tensor:
         return _Solve.apply(self, weight, v)
 

@@ -14,7 +14,7 @@ from dcr_lightning._graph import Graph, Topology, require_graph
 from dcr_lightning._pseudoinverse import forms, learning, regularizers, saved
 from dcr_lightning._pseudoinverse.functional import as_signal
 from dcr_lightning._pseudoinverse.memory import require_room
-from dcr_lightning._tensors import Array, outside_transforms, precise_dtype, to_numpy
+from dcr_lightning._tensors import Array, outside_transforms, precise_dtype, to_numpy, uncompiled
 
 _ACCURACY = 1e-6
 _MAX_DENSE_NODES = 4096
@@ -181,6 +181,7 @@ class PseudoinverseLayer(nn.Module):
                 "with PseudoinverseLayer.learn or PseudoinverseLayer.exact"
             )
 
+    @uncompiled
     def _form(self) -> forms.Form:
         """The buffers as an operator, which keeps its factorisation until they are replaced."""
         buffers = [getattr(self, name) for name in self._names]

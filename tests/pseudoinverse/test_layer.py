@@ -112,9 +112,9 @@ def test_derivatives_and_transforms(build):
     torch.testing.assert_close(torch.vmap(layer, 1, 1)(columns), matrix @ columns)
 
 
-@pytest.mark.parametrize("name", ["dense", "published"])
-def test_compile_gives_the_eager_result(name):
-    layer, v = BUILDERS[name](GRAPH), signals(30)
+@every_form
+def test_compile_gives_the_eager_result(build):
+    layer, v = build(GRAPH), signals(30)
     torch.testing.assert_close(torch.compile(layer, backend="eager")(v), layer(v))
 
 

@@ -69,6 +69,11 @@ def test_a_missing_file_is_not_called_damaged(tmp_path):
         PseudoinverseLayer.load(tmp_path / "absent.pt")
 
 
+def test_a_bad_device_is_not_blamed_on_the_file(path):
+    with pytest.raises(RuntimeError, match="nowhere"):
+        _storage.load(path, "nowhere")
+
+
 def test_a_failed_save_keeps_the_old_file(path):
     before = path.read_bytes()
     with pytest.raises(TypeError, match="pickle"):
