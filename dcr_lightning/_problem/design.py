@@ -51,7 +51,7 @@ class Design(ABC):
     def gram(self, weights: Tensor) -> Tensor:
         """AᵀWA, of shape (..., n, n)."""
         matrix = self.dense()
-        return matrix.mT @ (weights.unsqueeze(-1) * matrix)
+        return matrix.mT @ (matrix if _all_ones(weights) else weights.unsqueeze(-1) * matrix)
 
     def rows(self, index: Tensor) -> Tensor:
         """Rows `index` (k,) or (batch, k) of A, as a dense (k, n) or (batch, k, n)."""
@@ -113,11 +113,11 @@ class Dense(Design):
             return times(weights, self.values * self.values)
         # In blocks that stay in the cache, and with no second copy of A.
         rows = max(1, _BLOCK * self.shape[0] // self.values.numel())
-        if self.values.ndim == 2 and weights.ndim == 1 and (weights == 1).all():
-            total = self.values.new_zeros(rows, self.shape[1])
-            for block in self.values.split(rows):
-                total[: len(block)].addcmul_(block, block)
-            return total.sum(0)
+        if _all_ones(weights):
+            total = torch.zeros_like(self.values[..., :rows, :])
+            for block in self.values.split(rows, -2):
+                total[..., : block.shape[-2], :].addcmul_(block, block)
+            return total.sum(-2)
         blocks = zip(weights.split(rows, -1), self.values.split(rows, -2), strict=True)
         return reduce(torch.add, (times(part, block * block) for part, block in blocks))
 
@@ -169,6 +169,10 @@ class Sparse(Design):
             place = [*batch, self.pattern.rows.array[entry], self.pattern.columns.array[entry]]
             value = self.values[*batch, entry].item()
             raise ValueError(f"A[{', '.join(map(str, place))}] is {value}; A must be finite")
+
+
+def _all_ones(weights: Tensor) -> bool:
+    return weights.ndim == 1 and not weights.requires_grad and bool((weights == 1).all())
 
 
 def as_design(A: Array | None, n: int, like: Tensor) -> Design:

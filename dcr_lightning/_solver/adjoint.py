@@ -9,7 +9,7 @@ from torch.linalg import vector_norm
 from dcr_lightning._dense import times
 from dcr_lightning._linalg.cholesky import padded
 from dcr_lightning._problem import ConvergenceError, Quadratic
-from dcr_lightning._solver.driver import Visit
+from dcr_lightning._solver.driver import Visit, without_tracking
 from dcr_lightning._solver.methods.base import Method, Request
 from dcr_lightning._solver.plan import fits_densely, plan
 from dcr_lightning._tensors import select_rows, without_autocast
@@ -29,7 +29,7 @@ class FaceSystem:
 
     def solve(self, v: Tensor) -> Tensor:
         """u (batch, n), a direction within the face for which Hu − v is normal to the face."""
-        with torch.no_grad(), without_autocast(v.device):
+        with without_tracking(self._quadratic), without_autocast(v.device):
             v = self._quadratic.feasible.tangent(v, self._free)
             # A NaN or inf from upstream passes on, as loss scaling expects.
             finite = v.isfinite().all(-1)

@@ -1,13 +1,15 @@
 """One solve: each instance goes through the planned stages until one of them solves it."""
 
 import math
+from contextlib import AbstractContextManager
 from numbers import Integral, Real
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from dcr_lightning._problem import Quadratic, Solution
+from dcr_lightning._problem.operator import MatrixFree
 from dcr_lightning._problem.solution import default_tolerance, solution_at
 from dcr_lightning._pseudoinverse import PseudoinverseLayer
 from dcr_lightning._solver.descent import descend
@@ -71,6 +73,14 @@ def minimize(
             if not pending.any():
                 break
         return search.solution("+".join(names) or "none")
+
+
+def without_tracking(quadratic: Quadratic) -> AbstractContextManager[Any]:
+    """Inference mode, which makes small operations faster. Copy its tensors for the caller.
+
+    The functions of an `Operator` may use autograd, so they run in plain `no_grad`.
+    """
+    return torch.no_grad() if isinstance(quadratic.design, MatrixFree) else torch.inference_mode()
 
 
 def check_limits(tol: float | None, max_iter: int | None) -> None:

@@ -16,7 +16,7 @@ from dcr_lightning._pseudoinverse import PseudoinverseLayer
 from dcr_lightning._solver.methods.banded import Banded, find_band
 from dcr_lightning._solver.methods.base import Method
 from dcr_lightning._solver.methods.blocks import BlockKrylov
-from dcr_lightning._solver.methods.bordered import SharedInverse
+from dcr_lightning._solver.methods.bordered import Inverse
 from dcr_lightning._solver.methods.direct import MAX_ENTRIES, Direct
 from dcr_lightning._solver.methods.dual import Dual
 from dcr_lightning._solver.methods.krylov import Krylov
@@ -68,10 +68,16 @@ def fits_densely(quadratic: Quadratic) -> bool:
 
 def _dense(quadratic: Quadratic) -> Iterator[Stage]:
     (m, n), count = quadratic.design.shape, len(quadratic.b)
-    if quadratic.shares_hessian and count > 1 and (n <= SMALL or count >= n / 50):
-        yield Stage(SharedInverse)
-    factorisations = 1 if quadratic.shares_hessian or quadratic.design.has_diagonal_gram else count
-    if factorisations * n**3 > SMALL**3 and 2 * m >= n:
+    if quadratic.shares_hessian:
+        factorisations, inverse_pays = 1, count > 1 and (n <= SMALL or count >= n / 50)
+    elif quadratic.design.has_diagonal_gram:  # A step or two will do.
+        factorisations, inverse_pays = 1, False
+    else:
+        factorisations, inverse_pays = count, n <= SMALL / 2 and count * n**2 <= MAX_ENTRIES
+    if inverse_pays:
+        yield Stage(Inverse)
+    wide = 2 * m < n and isinstance(quadratic.design, Dense)
+    if factorisations * n**3 > SMALL**3 and not wide:
         yield Stage(_quick_krylov)
     yield Stage(Direct)
 

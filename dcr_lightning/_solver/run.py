@@ -15,7 +15,7 @@ from dcr_lightning._problem.quadratic import ORTHANT
 from dcr_lightning._problem.solution import default_tolerance, primal_dual, solution_at
 from dcr_lightning._pseudoinverse import PseudoinverseLayer
 from dcr_lightning._solver.adjoint import FaceSystem
-from dcr_lightning._solver.driver import Visit, check_limits, minimize
+from dcr_lightning._solver.driver import Visit, check_limits, minimize, without_tracking
 from dcr_lightning._solver.implicit import implicit_solve
 from dcr_lightning._solver.search import Monitor
 from dcr_lightning._tensors import require_finite, tracks_gradient, without_autocast
@@ -52,7 +52,7 @@ class Run:
 
     def _solve(self, quadratic: Quadratic, x0: Tensor | None) -> tuple[Solution, FaceSystem]:
         batch, working = quadratic.batch_shape, quadratic.b.dtype
-        with without_autocast(quadratic.b.device):
+        with without_tracking(quadratic), without_autocast(quadratic.b.device):
             flat = checked(quadratic).flattened()
             if x0 is not None:
                 require_finite(x0, "x0")
@@ -77,7 +77,7 @@ class Run:
             tol = self.tol or default_tolerance(self.dtype)
             if self.dtype != working:
                 solution = _rounded(flat, solution, self.dtype, tol)
-        solution = solution._map(lambda field: field.reshape((*batch, *field.shape[1:])))
+        solution = solution._map(lambda field: field.reshape((*batch, *field.shape[1:])).clone())
         if self.strict and not solution.converged.all():
             raise ConvergenceError(self._failure(solution, tol), solution)
         return solution, system

@@ -21,15 +21,9 @@ def inputs(shared=True):
     lead = () if shared else (2,)
     positive = [randn(*lead, *shape, seed=2).abs() + 0.3 for shape in [(5,), (), (4,)]]
     weights, alpha, edge_weight = positive
-    A = randn(*lead, 5, 4)
-    return (
-        A,
-        (tensor([[[3, 2, -3, 1]], [[-3, 3, 2, 2]]]) * A).sum(-1),
-        weights,
-        alpha,
-        alpha / 20,
-        edge_weight,
-    )
+    A = 3 * torch.eye(5, 4) + randn(*lead, 5, 4) / 2
+    b = tensor([[3, 2, -3, 1, 1], [-3, 3, 2, 2, -1]])
+    return A, b, weights, alpha, alpha / 20, edge_weight
 
 
 def solution(A, b, weights, alpha, l1, edge_weight):

@@ -30,7 +30,7 @@ def banded(quadratic):
 STAGES = {
     "cholesky": Stage(direct.Direct),
     "banded": Stage(banded),
-    "inverse": Stage(bordered.SharedInverse),
+    "inverse": Stage(bordered.Inverse),
     "dual": Stage(partial(Dual, pseudoinverse=INVERSE)),
     "cg": Stage(partial(Krylov, limit=200, dtype=torch.float32)),
     "approx-chol": Stage(partial(GraphKrylov, limit=200)),
@@ -57,7 +57,6 @@ def instances(shared):
 @pytest.mark.parametrize("shared", [True, False])
 @pytest.mark.parametrize("sparse", [True, False])
 def test_values_multipliers_and_gradients(method, shared, sparse):
-    shared = shared or method == "inverse"
     A, b, alpha, weights = instances(shared)
     A = A[0] if "banded" in method and not shared else A
     b.requires_grad_()
@@ -119,7 +118,16 @@ def test_a_batch_too_large_for_one_stack_goes_in_parts(monkeypatch):
         assert relative_error(dcr.solve(A, b, GRAPH, *rest).x, x) < 1e-10
 
 
+def test_mostly_zero_solutions_are_factored_on_their_support():
+    graph, A, b = dcr.Graph.chain(80), randn(120, 80), randn(3, 120)
+    s = dcr.solve(A, b[0], graph, l1=5.0)
+    assert s.method == "cholesky"
+    assert s.x.count_nonzero() < 40
+    assert relative_error(s.x, scipy_solution(A, b[0], graph, l1=5.0)) < 1e-9
+
+
 def test_the_backward_pass_makes_no_new_factor(monkeypatch):
+    monkeypatch.setattr(driver, "plan", lambda *_: [STAGES["cholesky"]])
     A, b, alpha, weights = instances(shared=False)
     x = dcr.solve(A, b.requires_grad_(), GRAPH, alpha, weights).x
     monkeypatch.setattr(cholesky, "factorize", lambda _: pytest.fail("factorised again"))

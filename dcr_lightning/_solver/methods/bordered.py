@@ -5,16 +5,17 @@ set A the step is given, so G_AA μ_A = (move + Gg)_A.
 """
 
 from abc import abstractmethod
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from dcr_lightning._dense import times
 from dcr_lightning._linalg import cholesky
+from dcr_lightning._problem import Quadratic
 from dcr_lightning._solver.methods.base import Method, Request, Step
 from dcr_lightning._solver.methods.direct import MAX_ENTRIES
 from dcr_lightning._sparse import sparse_times
-from dcr_lightning._tensors import Rows
+from dcr_lightning._tensors import Rows, select_rows
 
 _CACHED_ENTRIES = 2**19
 
@@ -71,26 +72,28 @@ class Bordered(Method):
         return torch.zeros_like(rhs).scatter_add_(-1, index, mu)
 
 
-class SharedInverse(Bordered):
-    """Inverts H once, for a batch that shares it."""
+class Inverse(Bordered):
+    """Inverts H once: for a batch that shares it, or for many small problems."""
 
     name = "inverse"
 
+    def __init__(self, quadratic: Quadratic) -> None:
+        super().__init__(quadratic)
+        hessian = quadratic.hessian()
+        factor = cholesky.factorize(hessian.reshape(-1, *hessian.shape[-2:]))
+        pivots = factor.diagonal(dim1=-2, dim2=-1)
+        self._exists = bool(cholesky.is_regular(pivots, quadratic.scale).all())
+        inverse = torch.cholesky_inverse(factor.mT, upper=True).mT if self._exists else hessian
+        self._inverse = inverse.reshape(hessian.shape).contiguous()
+
     def suits(self, active: int) -> bool:
         # Past this, a factor of the active block costs more than the iterations that it saves.
-        return self._inverse is not None and active <= max(128, len(self._inverse) / 4)
+        return self._exists and active <= max(128, self._inverse.shape[-1] / 4)
 
     def times_inverse(self, v: Tensor, rows: Rows) -> Tensor:
-        assert self._inverse is not None
-        return sparse_times(v, self._inverse)
+        if self._inverse.ndim == 2:
+            return sparse_times(v, self._inverse)
+        return times(v, select_rows(self._inverse, rows, 2))
 
     def inverse_blocks(self, index: Tensor, rows: Rows) -> Tensor:
-        assert self._inverse is not None
-        return cholesky.principal_blocks(self._inverse, index)
-
-    @cached_property
-    def _inverse(self) -> Tensor | None:
-        factor = cholesky.factorize(self.quadratic.hessian()[None])
-        if not cholesky.is_regular(factor[0].diagonal(), self.quadratic.scale):
-            return None
-        return torch.cholesky_inverse(factor[0].mT, upper=True).mT.contiguous()
+        return cholesky.principal_blocks(select_rows(self._inverse, rows, 2), index)

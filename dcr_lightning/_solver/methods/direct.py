@@ -60,7 +60,10 @@ class Direct(Method):
     def _factor(self, request: Request, hessian: Tensor, among: Rows = None) -> Tensor:
         diagonal = select_rows(select_rows(self.quadratic.scale, request.rows), among).square()
         free = select_rows(request.free, among)
-        matrix = cholesky.padded(select_rows(hessian, among, 2), free, diagonal)
+        hessian, n = select_rows(hessian, among, 2), free.shape[-1]
+        if request.shift is None and n > 64 and (size := int(free.sum(-1).max())) < 0.7 * n:
+            return _factor_of_small_faces(hessian, free, diagonal.expand(free.shape), size)
+        matrix = cholesky.padded(hessian, free, diagonal)
         if request.shift is not None:
             matrix.diagonal(dim1=-2, dim2=-1).add_(request.shift)
         return cholesky.factorize(matrix)
@@ -84,3 +87,13 @@ class Direct(Method):
             rows = self.numbered(request)[stale]
             faces[rows], factors[rows] = request.free[stale], self._factor(request, hessian, stale)
         return select_rows(self._kept[1], request.rows, 2)
+
+
+def _factor_of_small_faces(hessian: Tensor, free: Tensor, diagonal: Tensor, size: int) -> Tensor:
+    """The same factors from blocks of order `size`. Nodes keep their order, so it is triangular."""
+    index = (~free).argsort(dim=-1, stable=True)[:, :size]
+    blocks = cholesky.principal_blocks(hessian, index)
+    blocks = cholesky.padded(blocks, free.gather(-1, index), diagonal.gather(-1, index))
+    factor, rows = torch.diag_embed(diagonal.sqrt()), torch.arange(len(free), device=free.device)
+    factor[rows[:, None, None], index[:, :, None], index[:, None]] = cholesky.factorize(blocks)
+    return factor
