@@ -9,7 +9,7 @@ from benchmarks.work import Answer, Solve, Work
 
 
 def prepare(work: Work, tol: None = None) -> Solve:
-    """Only the graph, its layer, and L† where the work has it, are made here and so off the clock."""
+    """Only the graph, its layer and any reused L† are made here, and so off the clock."""
     graph = dcr.Graph.from_edges(work.edges, work.edge_weight, work.n)
     pseudoinverse = dcr.PseudoinverseLayer.exact(graph) if work.pseudoinverse else None
     A, b, weights = (

@@ -37,7 +37,7 @@ def markdown(docstring: str) -> Iterator[str]:
 def describe(name: str, thing: Any, level: int) -> Iterator[str]:
     yield f"{'#' * level} `{name}`"
     if callable(thing):
-        yield f"```python\n{name}{signature(thing)}\n```"
+        yield f"```text\n{name}{signature(thing)}\n```"
     yield from markdown(inspect.cleandoc(thing.__doc__ or ""))
     if inspect.ismodule(thing):
         for member in thing.__all__:

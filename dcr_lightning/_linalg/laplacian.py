@@ -6,7 +6,7 @@ from torch.linalg import vector_norm
 
 from dcr_lightning._graph import Topology
 from dcr_lightning._linalg.cg import conjugate_gradient
-from dcr_lightning._linalg.preconditioner import ApproximateCholesky
+from dcr_lightning._linalg.preconditioner import approximate_cholesky
 from dcr_lightning._problem import ConvergenceError
 from dcr_lightning._sparse import Multiplier
 from dcr_lightning._tensors import precise_dtype
@@ -24,7 +24,7 @@ def laplacian_solver(topology: Topology, weight: Tensor) -> Multiplier:
     degrees, eps = topology.degrees(weight), torch.finfo(weight.dtype).eps
     isolated = (degrees == 0).to(weight.dtype)
     product = topology.laplacian_multiplier(weight)
-    factor = ApproximateCholesky(topology, weight, isolated) if weight.is_cpu else None
+    factor = approximate_cholesky(topology, weight) if weight.is_cpu else None
 
     def precondition(residual: Tensor) -> Tensor:
         if factor is None:
@@ -37,7 +37,7 @@ def laplacian_solver(topology: Topology, weight: Tensor) -> Multiplier:
         rhs = rhs / torch.where(size > 0, size, 1)
         x, residual = torch.zeros_like(rhs), rhs
         goal = rhs.new_full(rhs.shape[:1], max(1e-12, 10 * eps))
-        limit = 1000 if factor else 1000 + 10 * topology.num_nodes
+        limit = 1000 if factor is not None else 1000 + 10 * topology.num_nodes
         for _ in range(_ROUNDS):
             x += conjugate_gradient(product, residual, topology.center, goal, limit, precondition)[
                 0

@@ -20,7 +20,7 @@ from dcr_lightning._solver.methods.bordered import Inverse
 from dcr_lightning._solver.methods.direct import MAX_ENTRIES, Direct
 from dcr_lightning._solver.methods.dual import Dual
 from dcr_lightning._solver.methods.krylov import Krylov
-from dcr_lightning._solver.methods.sparse import GraphKrylov
+from dcr_lightning._solver.methods.sparse import GraphKrylov, LatticeKrylov
 
 SMALL = 256
 """Up to this many nodes, a factorisation beats the overhead of iterating."""
@@ -88,6 +88,8 @@ def _sparse(quadratic: Quadratic) -> Iterator[Stage]:
         yield Stage(_quick_krylov)
     thorough: Callable[[Quadratic], Method]
     if quadratic.b.is_cpu:
+        if quadratic.design.has_diagonal_gram and LatticeKrylov.suits(quadratic):
+            yield Stage(partial(LatticeKrylov, limit=80))
         thorough = partial(GraphKrylov, limit=300 if fits_densely(quadratic) else 3000)
     else:
         thorough = partial(Krylov, limit=1000 + 2 * n)

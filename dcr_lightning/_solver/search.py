@@ -135,12 +135,15 @@ class Search:
 
 
 def _require_range(quadratic: Quadratic) -> None:
-    """Refuse data whose squares underflow or overflow, since norms of them would mislead."""
-    initial = quadratic.gauge.initial
-    if (initial + quadratic.gauge.data + quadratic.scale.sum(-1)).isfinite().all() and (
-        initial.all() or not (quadratic.linear_term[initial == 0] > 0).any()
-    ):
-        return
-    raise ValueError(
-        f"the squares of A, b or alpha are beyond the range of {initial.dtype}; rescale them"
-    )
+    """Refuse data on which the residual itself would mislead."""
+    initial, stiffness = quadratic.gauge.initial, quadratic.stiffness
+    overflow = not (initial + quadratic.gauge.data + quadratic.scale.sum(-1)).isfinite().all()
+    if overflow or (not initial.all() and (quadratic.linear_term[initial == 0] > 0).any()):
+        raise ValueError(
+            f"the squares of A, b or alpha are beyond the range of {initial.dtype}; rescale them"
+        )
+    if (worst := stiffness.nan_to_num(posinf=0).max()) * torch.finfo(initial.dtype).eps > 2e-3:
+        raise ValueError(
+            f"alpha L outweighs AᵀWA {worst:.0e} times, so the data are lost in the rounding of "
+            f"{initial.dtype}; lower alpha, or rescale A and b"
+        )

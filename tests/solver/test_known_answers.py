@@ -221,6 +221,7 @@ def test_storage_of_the_design(store):
         ({"weights": [-1, 1]}, ValueError, r"weights\[0\] is -1"),
         ({"edge_weight": [-1]}, ValueError, r"edge_weight\[0\] is -1"),
         ({"alpha": -1}, ValueError, "alpha is -1"),
+        ({"alpha": 1e15}, ValueError, "lost in the rounding"),
         ({"l1": [0, -2]}, ValueError, r"l1\[1\] is -2"),
         ({"x0": [0, np.nan]}, ValueError, r"x0\[1\] is nan"),
         ({"x0": [0, 0, 0]}, ValueError, r"x0 has shape \(3,\)"),

@@ -78,6 +78,16 @@ def test_a_batch_of_masks_on_weights_of_six_orders(alpha):
         certify(scipy.sparse.eye_array(N, format="csr")[seen.numpy()], own[seen], x, graph, alpha)
 
 
+def test_a_large_even_lattice_gets_multigrid():
+    graph, n = dcr.Graph.grid(224, 224, jitter=0.5), 224**2
+    A = scipy.sparse.eye_array(n, format="csr")[::37]
+    b = (randn(A.shape[0]) + 0.3).requires_grad_()
+    s = dcr.solve(A, b, graph)
+    s.x.sum().backward()
+    assert s.method == "multigrid"
+    assert relative_error(b.grad, torch.from_numpy(certify(A, b, s.x, graph))) < 1e-6
+
+
 def test_the_path_for_other_devices_needs_no_factor(monkeypatch):
     monkeypatch.setattr(driver, "plan", lambda *_: [plan.Stage(lambda q: Krylov(q, 10_000))])
     b = SIGNAL[SEEN] + 0.1 * randn(len(SEEN))

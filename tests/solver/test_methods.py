@@ -14,7 +14,7 @@ from dcr_lightning._solver.methods import bordered, direct
 from dcr_lightning._solver.methods.banded import Banded
 from dcr_lightning._solver.methods.dual import Dual
 from dcr_lightning._solver.methods.krylov import Krylov
-from dcr_lightning._solver.methods.sparse import GraphKrylov
+from dcr_lightning._solver.methods.sparse import GraphKrylov, LatticeKrylov
 from dcr_lightning._solver.plan import Stage
 from tests.solver.helpers import blur, close, hessian, randn, relative_error, scipy_solution
 
@@ -34,6 +34,7 @@ STAGES = {
     "dual": Stage(partial(Dual, pseudoinverse=INVERSE)),
     "cg": Stage(partial(Krylov, limit=200, dtype=torch.float32)),
     "approx-chol": Stage(partial(GraphKrylov, limit=200)),
+    "multigrid": Stage(partial(LatticeKrylov, limit=200)),
     "safeguard(cholesky)": Stage(direct.Direct, safeguard=True),
     "safeguard(banded)": Stage(banded, safeguard=True),
     "safeguard(cg)": Stage(partial(Krylov, limit=200), safeguard=True),

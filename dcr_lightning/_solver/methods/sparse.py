@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dcr_lightning._linalg.preconditioner import ApproximateCholesky
+from dcr_lightning._linalg.preconditioner import approximate_cholesky, multigrid
 from dcr_lightning._problem import Quadratic
 from dcr_lightning._problem.design import Dense, Sparse
 from dcr_lightning._solver.methods.base import Request
@@ -14,6 +14,7 @@ from dcr_lightning._solver.methods.krylov import Krylov
 from dcr_lightning._sparse import Multiplier, pick
 
 _STALE_FRACTION = 0.02
+_LARGE_LATTICE = 50_000
 
 
 class GraphKrylov(Krylov):
@@ -23,10 +24,11 @@ class GraphKrylov(Krylov):
     """
 
     name = "approx-chol"
+    _approximate = staticmethod(approximate_cholesky)
 
     def __init__(self, quadratic: Quadratic, limit: int) -> None:
         super().__init__(quadratic, limit)
-        self._kept: dict[int, tuple[Tensor, Tensor | None, ApproximateCholesky]] = {}
+        self._kept: dict[int, tuple[Tensor, Tensor | None, Multiplier]] = {}
 
     def preconditioner(self, request: Request) -> Multiplier:
         rows = self.numbered(request).tolist()
@@ -39,7 +41,7 @@ class GraphKrylov(Krylov):
 
         return precondition
 
-    def _factor(self, row: int, request: Request, place: int) -> ApproximateCholesky:
+    def _factor(self, row: int, request: Request, place: int) -> Multiplier:
         free, shift = request.free[place], request.shift
         if row in self._kept:
             face, old_shift, factor = self._kept.pop(row)
@@ -55,12 +57,11 @@ class GraphKrylov(Krylov):
         weight = own(quadratic.alpha) * own(quadratic.edge_weight)
         tails, heads = topology.edges.on(free.device)
         inside = pick(free, tails) & pick(free, heads)
-        # An edge that leaves the face grounds its end. The last term keeps the factor definite.
+        # An edge that leaves the face grounds its end.
         grounding = own(self._grounding) + topology.degrees(weight * ~inside)
-        grounding = grounding + 1e-12 * own(quadratic.scale).square()
         if shift is not None:
             grounding = grounding + shift[place]
-        factor = ApproximateCholesky(topology, weight * inside, grounding)
+        factor = self._approximate(topology, weight * inside, grounding)
         self._kept[row] = free.clone(), shift, factor
         return factor
 
@@ -80,3 +81,20 @@ class GraphKrylov(Krylov):
             discount = np.where(lengths > max(100, np.sqrt(n)), 1 / n, 1.0)
             return design.column_squares(weights * torch.from_numpy(discount))
         return self.quadratic.data_diagonal
+
+
+class LatticeKrylov(GraphKrylov):
+    """The same with multigrid, which is faster on the large lattices that `suits` accepts."""
+
+    name = "multigrid"
+    _approximate = staticmethod(multigrid)
+
+    @staticmethod
+    def suits(quadratic: Quadratic) -> bool:
+        """Whether the edges are a few shifts of the node order, with weights within 100 times."""
+        topology, weight = quadratic.topology, quadratic.edge_weight
+        if topology.num_nodes < _LARGE_LATTICE or topology.num_edges < 1.5 * topology.num_nodes:
+            return False
+        tails, heads = topology.edges.array
+        shifts = np.count_nonzero(np.bincount(abs(tails - heads)))
+        return bool(shifts <= 4 and weight.max() <= 100 * weight.min())
