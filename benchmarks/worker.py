@@ -15,7 +15,7 @@ from benchmarks.work import Answer, Work
 
 LONG_RUN = 5.0
 """A first run of more seconds than this is the measurement; a shorter one is the warm-up."""
-_MIN_REPEATS, _MIN_SECONDS = 3, 0.5
+_MIN_REPEATS, _MIN_SECONDS = 3, 2.0
 
 
 @dataclass(frozen=True)

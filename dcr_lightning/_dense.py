@@ -1,5 +1,6 @@
-"""Products of row vectors with dense matrices."""
+"""Products with dense matrices and copies of them, by the fastest kernel for their size."""
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
@@ -39,3 +40,14 @@ def _vector_times(vector: Tensor, matrix: Tensor) -> Tensor:
         slabs = vector.expand(parts, 1, -1).bmm(matrix.T[:cut].view(parts, -1, len(matrix)).mT)
         return torch.cat([slabs.flatten(), vector @ matrix[:, cut:]])
     return vector @ matrix
+
+
+def narrowed(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    """``tensor.to(dtype)``. NumPy asks for huge pages, so a large copy takes far fewer faults."""
+    if (
+        tensor.is_cpu
+        and tensor.numel() >= 4 * _LARGE
+        and (tensor.dtype, dtype) == (torch.float64, torch.float32)
+    ):
+        return torch.from_numpy(np.empty(tensor.shape, np.float32)).copy_(tensor)
+    return tensor.to(dtype)

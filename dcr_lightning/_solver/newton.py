@@ -53,7 +53,10 @@ def _round(
 
     untouched = ~x.any(-1) if search.warm else search.take(search.iterations, rows) == 0
     free = allowed
-    if not untouched.all():
+    if not x.any():
+        guess = method.first_face(None if len(local) == whole else local, gradient)
+        free = allowed if guess is None else allowed & guess
+    elif not untouched.all():
         free = torch.where((untouched | ~x.any(-1)).unsqueeze(-1), allowed, predicted_face())
     lowest = search.take(search.residual, rows)
     noise, target = lowest * method.precision, search.take(search.target, rows)

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 import dcr_lightning as dcr
-from dcr_lightning._dense import times
+from dcr_lightning._dense import narrowed, times
 from dcr_lightning._problem.synthetic import paper_instance
 from tests.solver.helpers import close, randn
 
@@ -59,3 +59,8 @@ def test_large_vector_products_in_every_layout(monkeypatch, dtype, threads):
         vector = randn(1, 2 * len(view)).to(dtype)[:, ::2]
         with torch.no_grad():
             close(times(vector, view), vector @ view, 3000 * torch.finfo(dtype).eps)
+
+
+def test_a_large_narrowed_copy_is_the_plain_one():
+    matrix = randn(1100, 1000).T
+    assert torch.equal(narrowed(matrix, torch.float32), matrix.float())

@@ -95,7 +95,8 @@ def test_warm_starts(method):
 
 
 @pytest.mark.parametrize("max_iter", [0, 1])
-def test_running_out_of_iterations_is_reported(method, max_iter):
+def test_running_out_of_iterations_is_reported(method, max_iter, monkeypatch):
+    monkeypatch.setattr(bordered, "_SWEEPS", 0)  # With a good first face, one step would do.
     A, b, alpha, weights = instances(shared=True)
     s = dcr.solve(A, b, GRAPH, alpha, weights, max_iter=max_iter, strict=False)
     assert not s.converged.any()

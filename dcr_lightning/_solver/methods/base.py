@@ -48,6 +48,10 @@ class Method(ABC):
     def __init__(self, quadratic: Quadratic) -> None:
         self.quadratic = quadratic
 
+    def first_face(self, rows: Rows, gradient: Tensor) -> Tensor | None:
+        """A cheap guess of the solution's face, if there is one, from the gradient at x = 0."""
+        return None
+
     def numbered(self, request: Request) -> Tensor:
         """The instances of a request as indices, also where it is for all of them."""
         everyone = torch.arange(len(self.quadratic.b), device=request.free.device)

@@ -8,6 +8,8 @@ from abc import abstractmethod
 
 import torch
 from torch import Tensor
+from torch.linalg import vecdot, vector_norm
+from torch.nn.functional import normalize
 
 from dcr_lightning._dense import times
 from dcr_lightning._linalg import cholesky
@@ -18,6 +20,7 @@ from dcr_lightning._sparse import sparse_times
 from dcr_lightning._tensors import Rows, select_rows
 
 _CACHED_ENTRIES = 2**19
+_SWEEPS = 8
 
 
 class Bordered(Method):
@@ -85,6 +88,31 @@ class Inverse(Bordered):
         self._exists = bool(cholesky.is_regular(pivots, quadratic.scale).all())
         inverse = torch.cholesky_inverse(factor.mT, upper=True).mT if self._exists else hessian
         self._inverse = inverse.reshape(hessian.shape).contiguous()
+
+    def first_face(self, rows: Rows, gradient: Tensor) -> Tensor | None:
+        """A few projected gradient steps on the dual, min ½ μᵀGμ − gᵀGμ over μ ≥ 0, in float32.
+
+        They have Barzilai–Borwein lengths, and together cost less than one Newton step. An
+        instance on which they make little headway starts with every node free.
+        """
+        if not self._exists:
+            return None
+        inverse = select_rows(self._inverse, rows, 2)
+        unit = inverse.diagonal(dim1=-2, dim2=-1).rsqrt()
+        scaled = (inverse * unit.unsqueeze(-1)).mul_(unit.unsqueeze(-2)).float()
+        x = -times(normalize(gradient / unit, dim=-1, eps=0).float(), scaled)
+        mu, length, start = (
+            torch.zeros_like(x),
+            x.new_ones(1, 1),
+            vector_norm(x.clamp(max=0), dim=-1),
+        )
+        for _ in range(_SWEEPS):
+            move = torch.maximum(x * -length, -mu)
+            image = times(move, scaled)
+            mu, x = mu.add_(move), x.add_(image)
+            length = (vecdot(move, move) / vecdot(move, image)).nan_to_num_(1.0).unsqueeze(-1)
+        converging = vector_norm(torch.minimum(mu, x), dim=-1) < start / 10
+        return (x >= mu) | ~converging.unsqueeze(-1)
 
     def suits(self, active: int) -> bool:
         # Past this, a factor of the active block costs more than the iterations that it saves.

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from dcr_lightning._dense import times
+from dcr_lightning._dense import narrowed, times
 from dcr_lightning._linalg import conjugate_gradient
 from dcr_lightning._linalg.polynomial import chebyshev_inverse
 from dcr_lightning._problem import Quadratic
@@ -33,7 +33,7 @@ class Krylov(Method):
     def __init__(self, quadratic: Quadratic, limit: int, dtype: torch.dtype | None = None) -> None:
         super().__init__(quadratic)
         self._limit, self._dtype = limit, dtype or quadratic.b.dtype
-        self._working = quadratic.to(quadratic.b.device, self._dtype)
+        self._working = quadratic.map(lambda tensor, _: narrowed(tensor, self._dtype))
         self.precision = 20 * torch.finfo(self._dtype).eps
 
     def preconditioner(self, request: Request) -> Multiplier | None:
