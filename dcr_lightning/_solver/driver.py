@@ -20,9 +20,6 @@ from dcr_lightning._solver.plan import plan
 from dcr_lightning._solver.search import Monitor, Search
 from dcr_lightning._tensors import without_autocast
 
-_NEAR_ENOUGH = 10
-"""A residual within the tolerance, and this close to its target, does not earn another stage."""
-
 
 class Visit(NamedTuple):
     """A method with its factors, the instances it was built for, and which of them ended on it."""
@@ -54,7 +51,7 @@ def minimize(
             return solution_at(quadratic, nothing, tol, nothing[:, 0].long(), "none")
         search = Search(quadratic, tol, max_iter, x0, monitor)
         everyone = torch.arange(search.count, device=quadratic.b.device)
-        pending = (search.residual > search.target) & search.has_budget(everyone)
+        pending = search.wants_more(everyone)
         cycled, names = torch.zeros_like(pending), []
         for stage in plan(quadratic, pseudoinverse) if pending.any() else ():
             rows = (pending if stage.safeguard else pending & ~cycled).nonzero().squeeze(-1)
@@ -66,8 +63,7 @@ def minimize(
             else:
                 cycled[rows] = newton(search, method, rows)
             names.append(f"safeguard({method.name})" if stage.safeguard else method.name)
-            enough = (_NEAR_ENOUGH * search.target).clamp(max=tol)
-            pending &= (search.residual > enough) & search.has_budget(everyone)
+            pending &= search.wants_more(everyone)
             if visits is not None and (ended := ~pending[rows]).any():
                 visits.append(Visit(method, rows, ended))
             if not pending.any():

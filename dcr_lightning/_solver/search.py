@@ -15,8 +15,10 @@ from dcr_lightning._tensors import select_rows
 Monitor = Callable[[Tensor, Tensor, Tensor], None]
 """Called after each iteration with the instances still running, their x and their residuals."""
 
-ERROR_PER_TOLERANCE = 1e3
+_ERROR_PER_TOLERANCE = 1e3
 """The estimated relative error of x must be below this multiple of the tolerance."""
+_NEAR_ENOUGH = 10
+"""A residual within the tolerance, and this close to its target, does not earn another stage."""
 
 
 class Search:
@@ -47,7 +49,9 @@ class Search:
         else:  # At zero no product with A is needed.
             self.lam, self.gradient = -quadratic.weights * quadratic.b, -quadratic.linear_term
             self.mu, self.objective = self.gradient.clamp(min=0), quadratic.gauge.data.square() / 2
-        self.residual, self.target, _ = self.measure(quadratic.gauge, self.x, self.gradient, None)
+        self.residual, self.target, _ = self.measure(
+            quadratic.gauge, self.x, self.gradient, self.amplification
+        )
 
     def take(self, tensor: Tensor, rows: Tensor) -> Tensor:
         """The `rows` of a tensor with a row for each instance; no copy if they are all of them."""
@@ -64,7 +68,7 @@ class Search:
         return self.feasible.face(everywhere & ~select_rows(self.unobserved, rows))
 
     def measure(
-        self, gauge: Gauge, x: Tensor, gradient: Tensor, amplification: Tensor | None
+        self, gauge: Gauge, x: Tensor, gradient: Tensor, amplification: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The KKT residual, the value that it should reach, and the unit of both.
 
@@ -77,9 +81,9 @@ class Search:
         unit = gauge.unit(magnitude, x.dtype)
         residual = vector_norm(violation, dim=-1) / unit
         error = vector_norm(violation / gauge.scale, dim=-1) / vector_norm(x, dim=-1)
-        if amplification is not None:
-            error = error * amplification
-        wanted = (residual / error).nan_to_num_(0.0) * (ERROR_PER_TOLERANCE * self.tol)
+        wanted = (residual / (error * amplification)).nan_to_num_(0.0) * (
+            _ERROR_PER_TOLERANCE * self.tol
+        )
         floor = magnitude / unit * (4 * torch.finfo(x.dtype).eps)
         return residual, torch.maximum(wanted, floor).clamp_(max=self.tol), unit
 
@@ -114,6 +118,11 @@ class Search:
         else:
             self.amplification[rows] = seen
         return seen
+
+    def wants_more(self, rows: Tensor) -> Tensor:
+        """Which instances need another stage, and have the iterations left for it."""
+        enough = (_NEAR_ENOUGH * self.take(self.target, rows)).clamp(max=self.tol)
+        return (self.take(self.residual, rows) > enough) & self.has_budget(rows)
 
     def record(self, rows: Tensor, x: Tensor, residual: Tensor) -> Tensor | bool:
         """Count an iteration, and say which of the instances may take another."""

@@ -149,6 +149,10 @@ def test_a_weak_graph_is_not_lost_behind_the_data():
     assert relative_error(dcr.solve(A, A @ truth, graph, 1e-5).x, truth) < 1e-4
 
 
+def test_a_warm_start_that_only_fits_the_data_is_not_taken_for_the_answer():
+    assert relative_error(dcr.solve([[1, 1]], [2], EDGE, 1e-11, x0=[2, 0]).x, tensor([1, 1])) < 1e-3
+
+
 def test_each_instance_stops_on_its_own():
     graph, A = dcr.Graph.chain(60), torch.stack([torch.eye(60), blur(60, 4)])
     b = torch.stack([1 + randn(60).abs(), randn(60) + 1])
