@@ -15,10 +15,12 @@ Results = dict[str, dict[str, Result]]
 _METHOD = f"""\
 A solver is accurate if each instance's x is within {SOLUTION_ERROR:.0e} of the certified solution,
 and each gradient within {GRADIENT_ERROR:.0e}, relatively. A time is the median after a warm-up, or
-one run for a peer that takes over {LONG_RUN:.0f} s. Every solver is given the graph in its own form; all
-other validation and set-up is on the clock, except that peers keep theirs in the rows with many
-right-hand sides, with a backward pass and with L† reused. A peer that takes one instance at a time
-is called in a plain loop. Peak memory is that of the whole process, libraries included."""
+one run for a peer that takes over {LONG_RUN:.0f} s.
+
+Every solver is given the graph in its own form. All other validation and set-up is on the clock,
+except that peers keep theirs in the rows with many right-hand sides, with a backward pass and with
+L† reused. A peer that takes one instance at a time is called in a plain loop. Peak memory is that
+of the whole process, libraries included."""
 
 
 def markdown(results: Results, ranks: Result, notes: Iterable[str]) -> str:
