@@ -5,7 +5,7 @@ it. The baseline is the same network predicting x itself. On unseen b, each pred
 `solve`, to see whether it saves any work.
 """
 
-import timeit
+import time
 from functools import partial
 from pathlib import Path
 
@@ -97,12 +97,14 @@ def main(argv: list[str] | None = None) -> pd.DataFrame:
 
     rows, counts = {}, {}
     for name, x0 in starts.items():
-        solve = partial(dcr.solve, A, test, graph, args.alpha, x0=x0)
-        solution = solve()
-        counts[name] = solution.iterations.numpy()
+        solve = partial(dcr.solve, A, graph=graph, alpha=args.alpha)
+        solution, start = solve(test, x0=x0), time.perf_counter()
+        alone = [solve(b, x0=None if x0 is None else x0[i]) for i, b in enumerate(test)]
+        counts[name] = np.array([one.iterations for one in alone])
         rows[name] = {
             "iterations": counts[name].mean(),
-            "solve, ms": 1000 * min(timeit.repeat(solve, number=1, repeat=5)),
+            "ms each": 1000 * (time.perf_counter() - start) / len(test),
+            "iterations in one batch": solution.iterations.double().mean().item(),
         }
         if x0 is not None:
             rows[name]["error of the start"] = float((x0 - solution.x).norm() / solution.x.norm())

@@ -51,13 +51,15 @@ def _round(
         free = gauge.scale.square() * x > feasible.multiplier(x, gradient)
         return feasible.face((free if certain is None else free | certain) & allowed)
 
-    untouched = ~x.any(-1) if search.warm else search.take(search.iterations, rows) == 0
-    free = allowed
-    if not x.any():
-        guess = method.first_face(None if len(local) == whole else local, gradient)
-        free = allowed if guess is None else allowed & guess
-    elif not untouched.all():
+    first = search.take(search.iterations, rows) == 0
+    untouched, free = ~x.any(-1) if search.warm else first, allowed
+    if not untouched.all():
         free = torch.where((untouched | ~x.any(-1)).unsqueeze(-1), allowed, predicted_face())
+    if first.all():
+        linear_term = search.take(search.quadratic.linear_term, rows)
+        free = allowed & method.first_face(
+            None if len(local) == whole else local, linear_term, free
+        )
     lowest = search.take(search.residual, rows)
     noise, target = lowest * method.precision, search.take(search.target, rows)
     unit = gauge.unit(gauge.magnitude(x), x.dtype)

@@ -48,9 +48,9 @@ class Method(ABC):
     def __init__(self, quadratic: Quadratic) -> None:
         self.quadratic = quadratic
 
-    def first_face(self, rows: Rows, gradient: Tensor) -> Tensor | None:
-        """A cheap guess of the solution's face, if there is one, from the gradient at x = 0."""
-        return None
+    def first_face(self, rows: Rows, linear_term: Tensor, default: Tensor) -> Tensor:
+        """A cheap guess of each solution's face; `default` where the method has none."""
+        return default
 
     def numbered(self, request: Request) -> Tensor:
         """The instances of a request as indices, also where it is for all of them."""

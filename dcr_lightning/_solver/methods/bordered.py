@@ -89,18 +89,18 @@ class Inverse(Bordered):
         inverse = torch.cholesky_inverse(factor.mT, upper=True).mT if self._exists else hessian
         self._inverse = inverse.reshape(hessian.shape).contiguous()
 
-    def first_face(self, rows: Rows, gradient: Tensor) -> Tensor | None:
-        """A few projected gradient steps on the dual, min ½ μᵀGμ − gᵀGμ over μ ≥ 0, in float32.
+    def first_face(self, rows: Rows, linear_term: Tensor, default: Tensor) -> Tensor:
+        """A few projected gradient steps on the dual, min ½ μᵀGμ + qᵀGμ over μ ≥ 0, in float32.
 
         They have Barzilai–Borwein lengths, and together cost less than one Newton step. An
-        instance on which they make little headway starts with every node free.
+        instance on which they make little headway keeps its `default`.
         """
         if not self._exists:
-            return None
+            return default
         inverse = select_rows(self._inverse, rows, 2)
         unit = inverse.diagonal(dim1=-2, dim2=-1).rsqrt()
         scaled = (inverse * unit.unsqueeze(-1)).mul_(unit.unsqueeze(-2)).float()
-        x = -times(normalize(gradient / unit, dim=-1, eps=0).float(), scaled)
+        x = times(normalize(linear_term / unit, dim=-1, eps=0).float(), scaled)
         mu, length, start = (
             torch.zeros_like(x),
             x.new_ones(1, 1),
@@ -112,7 +112,7 @@ class Inverse(Bordered):
             mu, x = mu.add_(move), x.add_(image)
             length = (vecdot(move, move) / vecdot(move, image)).nan_to_num_(1.0).unsqueeze(-1)
         converging = vector_norm(torch.minimum(mu, x), dim=-1) < start / 10
-        return (x >= mu) | ~converging.unsqueeze(-1)
+        return torch.where(converging.unsqueeze(-1), x >= mu, default)
 
     def suits(self, active: int) -> bool:
         # Past this, a factor of the active block costs more than the iterations that it saves.
