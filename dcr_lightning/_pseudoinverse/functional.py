@@ -16,6 +16,7 @@ from dcr_lightning._tensors import (
     precise_dtype,
     require_finite,
     uncompiled,
+    without_autocast,
 )
 
 _NUMBERS_PER_SOLVE = 2**22
@@ -100,7 +101,7 @@ class _Solve(torch.autograd.Function):
 
     @staticmethod
     def forward(solves: SparseSolves, weight: Tensor, v: Tensor) -> Tensor:
-        with torch.autocast(v.device.type, enabled=False):
+        with without_autocast(v.device):
             return solves.solve(weight, v)
 
     @staticmethod

@@ -14,7 +14,14 @@ from dcr_lightning._graph import Graph, Topology, require_graph
 from dcr_lightning._pseudoinverse import forms, learning, regularizers, saved
 from dcr_lightning._pseudoinverse.functional import as_signal
 from dcr_lightning._pseudoinverse.memory import require_room
-from dcr_lightning._tensors import Array, outside_transforms, precise_dtype, to_numpy, uncompiled
+from dcr_lightning._tensors import (
+    Array,
+    outside_transforms,
+    precise_dtype,
+    to_numpy,
+    uncompiled,
+    without_autocast,
+)
 
 _ACCURACY = 1e-6
 _MAX_DENSE_NODES = 4096
@@ -88,7 +95,7 @@ class PseudoinverseLayer(nn.Module):
         settings = learning.Settings(
             probes, num_samples, regularizer, gamma, rho, eps, calibrate, max_iter, tol, seed
         )
-        with outside_transforms(), torch.autocast(_device_of(graph).type, enabled=False):
+        with outside_transforms(), without_autocast(_device_of(graph)):
             layer = cls(*learning.learn(graph._topology, _constant(graph), settings, progress))
         if settings.unbiased:
             stopped = len(layer.history) - 1 == max_iter
@@ -104,7 +111,7 @@ class PseudoinverseLayer(nn.Module):
         By default it is dense up to 4096 nodes. No gradient reaches the graph's weights; for that,
         use `apply_pseudoinverse`.
         """
-        with outside_transforms(), torch.autocast(_device_of(graph).type, enabled=False):
+        with outside_transforms(), without_autocast(_device_of(graph)):
             topology, weight, n = graph._topology, _constant(graph), graph.num_nodes
             if not (n <= _MAX_DENSE_NODES if dense is None else dense):
                 return cls(forms.Sparse(topology, weight))
@@ -120,7 +127,7 @@ class PseudoinverseLayer(nn.Module):
     @property
     def error(self) -> float:
         """‖LPv − v‖ / ‖v‖, estimated from random v in the range of L: 0 if P = L†, 1 if P = 0."""
-        with torch.autocast(self.edge_weight.device.type, enabled=False):
+        with without_autocast(self.edge_weight.device):
             return self._form().error
 
     def to_dense(self) -> Tensor:
@@ -133,7 +140,7 @@ class PseudoinverseLayer(nn.Module):
             f"to_dense on {n:,} nodes",
             "call the layer on the vectors you need, or use effective_resistance",
         )
-        with torch.autocast(self.edge_weight.device.type, enabled=False):
+        with without_autocast(self.edge_weight.device):
             return self._form().dense()
 
     def save(self, path: str | PathLike[str]) -> None:
@@ -196,7 +203,7 @@ class PseudoinverseLayer(nn.Module):
 
     def _in_own_precision(self, operator: Callable[[Tensor], Tensor], v: Array) -> Tensor:
         v = as_signal(v, self._topology.num_nodes)
-        with torch.autocast("cpu" if v.is_meta else self.edge_weight.device.type, enabled=False):
+        with without_autocast(self.edge_weight.device):
             return operator(v.to(self.edge_weight)).to(v)
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:

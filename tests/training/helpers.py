@@ -8,14 +8,7 @@ import scipy.optimize
 import torch
 
 import dcr_lightning as dcr
-
-PUBLISHED = {
-    "probes": "gaussian",
-    "num_samples": "sqrt",
-    "gamma": 1e-2,
-    "rho": "auto",
-    "calibrate": False,
-}
+from tests.pseudoinverse.helpers import PUBLISHED
 
 
 def published(graph):

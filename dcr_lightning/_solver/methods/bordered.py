@@ -101,11 +101,8 @@ class Inverse(Bordered):
         unit = inverse.diagonal(dim1=-2, dim2=-1).rsqrt()
         scaled = (inverse * unit.unsqueeze(-1)).mul_(unit.unsqueeze(-2)).float()
         x = times(normalize(linear_term / unit, dim=-1, eps=0).float(), scaled)
-        mu, length, start = (
-            torch.zeros_like(x),
-            x.new_ones(1, 1),
-            vector_norm(x.clamp(max=0), dim=-1),
-        )
+        mu, length = torch.zeros_like(x), x.new_ones(1, 1)
+        start = vector_norm(x.clamp(max=0), dim=-1)
         for _ in range(_SWEEPS):
             move = torch.maximum(x * -length, -mu)
             image = times(move, scaled)
