@@ -69,7 +69,7 @@ def scipy_solution(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:
     return scipy.optimize.lsq_linear(matrix, target, (0, np.inf), "bvls", tol=1e-15).x
 
 
-def judge(seed: int) -> Verdict:
+def judge(seed: int, max_iter: int | None = None) -> Verdict:
     """Draw a problem, solve it both ways, and compare."""
     rng = np.random.default_rng(seed)
     kind, alpha = KINDS[seed % len(KINDS)], float(rng.choice(ALPHAS))
@@ -84,7 +84,7 @@ def judge(seed: int) -> Verdict:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "no observation reaches")
         given = scipy.sparse.csr_array(A) if kind == "mask" else A
-        solution = dcr.solve(given, b, graph, alpha, weights, strict=False)
+        solution = dcr.solve(given, b, graph, alpha, weights, max_iter=max_iter, strict=False)
 
     incidence = np.zeros((graph.num_edges, n))
     for ends, sign in zip(graph.edge_index.numpy(), (1, -1), strict=True):
@@ -117,6 +117,8 @@ def judge(seed: int) -> Verdict:
 
 def main(count: int = 2000) -> int:
     verdicts = [judge(seed) for seed in range(count)]
+    # With a limit on its iterations, the driver solves those that took the shortcut, too.
+    verdicts += [judge(seed, 10**6) for seed in range(count) if verdicts[seed].method == "nnls"]
     wrong = [v for v in verdicts if v.converged and not v.right]
     unconverged = [v for v in verdicts if not v.converged]
     for verdict in wrong + unconverged:
@@ -124,8 +126,8 @@ def main(count: int = 2000) -> int:
     for method, times in Counter(v.method for v in verdicts).most_common():
         print(f"{times:6}  {method}")
     print(
-        f"{count} problems, {sum(v.float64 for v in verdicts)} in float64: {len(wrong)} wrong but "
-        f"flagged converged, {len(unconverged)} unconverged; largest error of a well determined x "
+        f"{count} problems, {len(verdicts)} solves: {len(wrong)} wrong but flagged converged, "
+        f"{len(unconverged)} unconverged; largest error of a well determined x "
         f"{max(v.error for v in verdicts):.1e}"
     )
     return int(bool(wrong) or any(v.float64 for v in unconverged))

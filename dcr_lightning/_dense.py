@@ -1,7 +1,12 @@
 """Products with dense matrices and copies of them, by the fastest kernel for their size."""
 
+from contextlib import AbstractContextManager
+from functools import cache
+from typing import Any
+
 import numpy as np
 import torch
+from threadpoolctl import ThreadpoolController
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
@@ -51,3 +56,13 @@ def narrowed(tensor: Tensor, dtype: torch.dtype) -> Tensor:
     ):
         return torch.from_numpy(np.empty(tensor.shape, np.float32)).copy_(tensor)
     return tensor.to(dtype)
+
+
+def single_blas_thread() -> AbstractContextManager[Any]:
+    """For calls into SciPy, whose BLAS threads would spin against torch's and slow both."""
+    return _blas_pools().limit(limits=1)
+
+
+@cache
+def _blas_pools() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")

@@ -1,5 +1,6 @@
 """Moving users' arrays into torch, and checking what they hold."""
 
+import math
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -10,6 +11,7 @@ import numpy as np
 import scipy.sparse
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -87,6 +89,12 @@ def tracks_gradient(tensor: Tensor) -> bool:
     return tensor.requires_grad or (inner is not tensor and tracks_gradient(inner))
 
 
+def is_traced(tensor: Tensor) -> bool:
+    """Whether autograd, in either mode, or a `torch.func` transform follows `tensor`."""
+    wrapped = torch.func.debug_unwrap(tensor, recurse=False) is not tensor
+    return tensor.requires_grad or wrapped or unpack_dual(tensor).tangent is not None
+
+
 @contextmanager
 def outside_transforms() -> Iterator[None]:
     """Make plain tensors, which may outlive `torch.inference_mode` or a `torch.func` call."""
@@ -133,14 +141,15 @@ def require(good: Tensor, values: Tensor, name: str, remedy: str) -> None:
 
 def require_finite(values: Tensor, name: str) -> None:
     """Refuse NaN and infinity."""
-    if not values.sum().isfinite():  # One pass and no mask, when all is well.
+    if not math.isfinite(values.sum().item()):  # One pass and no mask, when all is well.
         require(values.isfinite(), values, name, f"{name} must be finite")
 
 
 def require_nonnegative(values: Tensor, name: str) -> None:
     """Refuse NaN, infinity and negative numbers."""
-    good = (values >= 0) & (values < torch.inf)
-    require(good, values, name, f"{name} must be finite and nonnegative")
+    if values.numel() and not all(0 <= end.item() < math.inf for end in torch.aminmax(values)):
+        good = (values >= 0) & (values < torch.inf)
+        require(good, values, name, f"{name} must be finite and nonnegative")
 
 
 def csr_matrix(offsets: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:

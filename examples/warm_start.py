@@ -90,7 +90,7 @@ def main(argv: list[str] | None = None) -> pd.DataFrame:
 
     torch.manual_seed(args.seed)
     models = {"predicted x": Primal(len(A), A.shape[1]), "predicted (λ, μ̃, c)": Dual(len(A), graph)}
-    starts = {"cold start": None}
+    starts = {"cold start": test.new_zeros(len(test), A.shape[1])}
     for name, model in models.items():
         train(model, A, training, graph, args.alpha, args.steps)
         starts[name] = model(dcr.Problem(A, test, graph, args.alpha), test).detach().clamp(min=0)
@@ -99,14 +99,14 @@ def main(argv: list[str] | None = None) -> pd.DataFrame:
     for name, x0 in starts.items():
         solve = partial(dcr.solve, A, graph=graph, alpha=args.alpha)
         solution, start = solve(test, x0=x0), time.perf_counter()
-        alone = [solve(b, x0=None if x0 is None else x0[i]) for i, b in enumerate(test)]
+        alone = [solve(b, x0=x0[i]) for i, b in enumerate(test)]
         counts[name] = np.array([one.iterations for one in alone])
         rows[name] = {
             "iterations": counts[name].mean(),
             "ms each": 1000 * (time.perf_counter() - start) / len(test),
             "iterations in one batch": solution.iterations.double().mean().item(),
         }
-        if x0 is not None:
+        if name in models:
             rows[name]["error of the start"] = float((x0 - solution.x).norm() / solution.x.norm())
 
     figure = Figure(figsize=(5.5, 3.2), layout="constrained")

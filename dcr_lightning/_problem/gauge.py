@@ -35,7 +35,7 @@ class Gauge(NamedTuple):
 
     def unit(self, magnitude: Tensor, dtype: torch.dtype) -> Tensor:
         """What the violation of a point that was rounded to `dtype` is relative to."""
-        unit = self.initial.add(magnitude, alpha=torch.finfo(dtype).eps ** 0.25)
+        unit = self.initial.add(magnitude, alpha=rounding_share(dtype))
         return unit.clamp(min=torch.finfo(unit.dtype).tiny)
 
     def residual(self, x: Tensor, gradient: Tensor, dtype: torch.dtype) -> Tensor:
@@ -45,3 +45,8 @@ class Gauge(NamedTuple):
         if rows is None:
             return self
         return Gauge(select_rows(self.scale, rows), self.initial[rows], self.data[rows])
+
+
+def rounding_share(dtype: torch.dtype) -> float:
+    """θ."""
+    return torch.finfo(dtype).eps ** 0.25

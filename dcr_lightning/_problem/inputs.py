@@ -4,6 +4,7 @@ Shapes are checked in `assemble` and values in `checked`, because under `vmap` t
 read only inside the autograd function.
 """
 
+import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
@@ -99,7 +100,7 @@ def checked(quadratic: Quadratic) -> Quadratic:
 
 def require_observed(values: Tensor, weights: Tensor, name: str) -> bool:
     """Refuse inf, and NaN where the weight is not 0. Returns whether there is no NaN at all."""
-    if values.sum().isfinite():
+    if math.isfinite(values.sum().item()):
         return True
     good = values.isfinite() | (values.isnan() & (weights == 0))
     remedy = f"{name} must be finite; to mark a NaN as not observed, give it weight 0"

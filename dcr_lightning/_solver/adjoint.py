@@ -1,6 +1,7 @@
 """The linear solve of the backward pass: H u = v on the face of the solution."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -23,9 +24,18 @@ class FaceSystem:
     """
 
     def __init__(self, quadratic: Quadratic, free: Tensor, visits: list[Visit], tol: float) -> None:
-        self._quadratic, self._free, self._visits = quadratic, free, visits
+        self._given, self._face, self._visits = quadratic, free, visits
         self._eps = torch.finfo(quadratic.b.dtype).eps
         self._tol = max(tol, 1e4 * self._eps)
+
+    @cached_property
+    def _quadratic(self) -> Quadratic:
+        """The driver's problem is flat already. Flattening another waits for a backward pass."""
+        return self._given if self._visits else self._given.flattened()
+
+    @cached_property
+    def _free(self) -> Tensor:
+        return self._face.reshape(len(self._quadratic.b), -1)
 
     def solve(self, v: Tensor) -> Tensor:
         """u (batch, n), a direction within the face for which Hu − v is normal to the face."""

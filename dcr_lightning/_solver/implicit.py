@@ -17,7 +17,7 @@ from torch import Tensor
 from dcr_lightning._problem import Quadratic, Solution
 from dcr_lightning._problem.inputs import filled
 from dcr_lightning._solver.adjoint import FaceSystem
-from dcr_lightning._tensors import without_autocast
+from dcr_lightning._tensors import is_traced, without_autocast
 
 Solver = Callable[[Quadratic, Tensor | None], tuple[Solution, FaceSystem]]
 
@@ -36,6 +36,8 @@ class Link:
 
 def implicit_solve(quadratic: Quadratic, x0: Tensor | None, solver: Solver) -> Solution:
     """Run `solver` with no autograd. Of the fields of the result, x alone is differentiable."""
+    if not any(map(is_traced, quadratic.tensors)) and (x0 is None or not is_traced(x0)):
+        return solver(quadratic, x0)[0]
     link = Link(quadratic, solver)
     x, lam, mu, objective, residual, iterations, converged = _Minimizer.apply(
         link, x0, *quadratic.tensors

@@ -18,6 +18,7 @@ from dcr_lightning._solver.adjoint import FaceSystem
 from dcr_lightning._solver.driver import Visit, check_limits, minimize, without_tracking
 from dcr_lightning._solver.implicit import implicit_solve
 from dcr_lightning._solver.search import Monitor
+from dcr_lightning._solver.small import solve_small
 from dcr_lightning._tensors import require_finite, tracks_gradient, without_autocast
 
 _INSTANCES_NAMED = 10
@@ -51,7 +52,22 @@ class Run:
         return implicit_solve(quadratic, x0, self._solve)
 
     def _solve(self, quadratic: Quadratic, x0: Tensor | None) -> tuple[Solution, FaceSystem]:
-        batch, working = quadratic.batch_shape, quadratic.b.dtype
+        tol = self.tol or default_tolerance(quadratic.b.dtype)
+        plain = x0 is None and self.max_iter is None and not self.progress
+        if plain and (solution := solve_small(quadratic, tol)):
+            system = FaceSystem(quadratic, solution.x > 0, [], tol)
+            if self.dtype != solution.x.dtype:
+                solution = self._rounded(filled(quadratic), solution)
+        else:
+            solution, system = self._minimize(quadratic, x0, tol)
+        if self.strict and not solution.converged.all():
+            raise ConvergenceError(self._failure(solution), solution)
+        return solution, system
+
+    def _minimize(
+        self, quadratic: Quadratic, x0: Tensor | None, tol: float
+    ) -> tuple[Solution, FaceSystem]:
+        batch = quadratic.batch_shape
         with without_tracking(quadratic), without_autocast(quadratic.b.device):
             flat = checked(quadratic).flattened()
             if x0 is not None:
@@ -64,26 +80,37 @@ class Run:
             with _progress_bar(self.progress) as monitor:
                 solution = minimize(
                     flat,
-                    tol=self.tol,
+                    tol=tol,
                     max_iter=self.max_iter,
                     x0=x0,
                     pseudoinverse=self.pseudoinverse,
                     monitor=monitor,
                     visits=visits,
                 )
-            system = FaceSystem(
-                flat, solution.x > 0, visits, self.tol or default_tolerance(working)
-            )
-            tol = self.tol or default_tolerance(self.dtype)
-            if self.dtype != working:
-                solution = _rounded(flat, solution, self.dtype, tol)
-        solution = solution._map(lambda field: field.reshape((*batch, *field.shape[1:])).clone())
-        if self.strict and not solution.converged.all():
-            raise ConvergenceError(self._failure(solution, tol), solution)
-        return solution, system
+            system = FaceSystem(flat, solution.x > 0, visits, tol)
+            if self.dtype != solution.x.dtype:
+                solution = self._rounded(flat, solution)
+        return solution._map(lambda t: t.reshape((*batch, *t.shape[1:])).clone()), system
 
-    def _failure(self, solution: Solution, tol: float) -> str:
-        failed = ~solution.converged
+    def _rounded(self, quadratic: Quadratic, precise: Solution) -> Solution:
+        """The answer in the dtype of the result, judged afresh.
+
+        The residual's allowance for rounding could hide an unfinished solve, which the precise
+        residual then shows.
+        """
+        x, tol = precise.x.to(self.dtype), self._result_tol
+        with without_autocast(x.device):
+            solution = solution_at(quadratic, x, tol, precise.iterations, precise.method)
+        residual = precise.kkt_residual.to(self.dtype)
+        residual = torch.where(residual > tol, residual, solution.kkt_residual)
+        return replace(solution, kkt_residual=residual, converged=residual <= tol)
+
+    @property
+    def _result_tol(self) -> float:
+        return self.tol or default_tolerance(self.dtype)
+
+    def _failure(self, solution: Solution) -> str:
+        failed, tol = ~solution.converged, self._result_tol
         subject = "the solve"
         if failed.ndim:
             places = failed.nonzero().squeeze(-1)[:_INSTANCES_NAMED].tolist()
@@ -99,18 +126,6 @@ class Run:
             f"{solution.kkt_residual[failed].max():.1e} and the tolerance {tol:.1e} (method: "
             f"{solution.method}); {remedy}, or pass strict=False to get the best feasible point"
         )
-
-
-def _rounded(quadratic: Quadratic, precise: Solution, dtype: torch.dtype, tol: float) -> Solution:
-    """The answer in `dtype`, judged afresh.
-
-    The residual's allowance for rounding could hide an unfinished solve, which the precise
-    residual then shows.
-    """
-    solution = solution_at(quadratic, precise.x.to(dtype), tol, precise.iterations, precise.method)
-    residual = precise.kkt_residual.to(dtype)
-    residual = torch.where(residual > tol, residual, solution.kkt_residual)
-    return replace(solution, kkt_residual=residual, converged=residual <= tol)
 
 
 @contextmanager

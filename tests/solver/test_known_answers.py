@@ -13,6 +13,8 @@ from torch.autograd.functional import jacobian
 import dcr_lightning as dcr
 from tests.solver.helpers import EDGE, blur, close, randn, relative_error, scipy_solution, tensor
 
+pytestmark = pytest.mark.usefixtures("either_way")
+
 NO_EDGES = dcr.Graph.from_edges([], num_nodes=2)
 
 

@@ -9,7 +9,7 @@ import dcr_lightning as dcr
 from benchmarks import sweep
 from dcr_lightning._linalg import cholesky
 from dcr_lightning._problem.design import as_design
-from dcr_lightning._solver import adjoint, driver
+from dcr_lightning._solver import adjoint, driver, run
 from dcr_lightning._solver.methods import bordered, direct
 from dcr_lightning._solver.methods.banded import Banded
 from dcr_lightning._solver.methods.dual import Dual
@@ -122,7 +122,7 @@ def test_a_batch_too_large_for_one_stack_goes_in_parts(monkeypatch):
 
 def test_mostly_zero_solutions_are_factored_on_their_support():
     graph, A, b = dcr.Graph.chain(80), randn(120, 80), randn(3, 120)
-    s = dcr.solve(A, b[0], graph, l1=5.0)
+    s = dcr.solve(A, b[0], graph, l1=5.0, max_iter=50)
     assert s.method == "cholesky"
     assert s.x.count_nonzero() < 40
     assert relative_error(s.x, scipy_solution(A, b[0], graph, l1=5.0)) < 1e-9
@@ -184,6 +184,7 @@ def test_one_pseudoinverse_serves_many_masks_however_inexact(settings, expected)
 
 def test_a_wrong_pseudoinverse_costs_only_time(monkeypatch):
     wrong = Stage(partial(Dual, pseudoinverse=torch.eye(21)))
+    monkeypatch.setattr(run, "solve_small", lambda *_: None)
     monkeypatch.setattr(driver, "plan", lambda *_: [wrong, STAGES["safeguard(cholesky)"]])
     A, b = randn(5, 21), randn(5)
     assert relative_error(dcr.solve(A, b, GRAPH).x, scipy_solution(A, b, GRAPH)) < 1e-7

@@ -1,22 +1,18 @@
 """Banded Cholesky factors, for a short kernel on a chain. CPU only."""
 
-from functools import cache
-
 import numpy as np
 import scipy.linalg
 import scipy.sparse
 import torch
-from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
+from dcr_lightning._dense import single_blas_thread
 from dcr_lightning._linalg import cholesky
 from dcr_lightning._problem import Quadratic
 from dcr_lightning._problem.design import Dense, Sparse
 from dcr_lightning._solver.methods.base import Method, Request, Step
 from dcr_lightning._sparse import Pattern
 from dcr_lightning._tensors import select_rows
-
-_thread_pools = cache(ThreadpoolController)
 
 
 class Banded(Method):
@@ -33,8 +29,7 @@ class Banded(Method):
 
     def step(self, request: Request) -> Step:
         rows = self.numbered(request)
-        # SciPy's BLAS threads would spin against torch's, and slow both several times over.
-        with _thread_pools().limit(limits=1, user_api="blas"):
+        with single_blas_thread():
             steps = [self._step(row, request, place) for place, row in enumerate(rows.tolist())]
         change, gradient, pivots = (torch.from_numpy(np.stack(p)) for p in zip(*steps, strict=True))
         if request.shift is not None:
