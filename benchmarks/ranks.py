@@ -2,8 +2,9 @@
 
     python -m benchmarks.ranks
 
-Each count of ranks is a launch of its own. The clock runs from the first step to the last, and
-takes in the final exchange of rows; starting the processes and Phase 1 are left out.
+Launches on one and on two ranks alternate, and a time is the median over them. The clock runs from
+the first step to the last, and takes in the final exchange of rows; starting the processes and
+Phase 1 are left out.
 """
 
 import argparse
@@ -15,17 +16,21 @@ import time
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 NODES, INSTANCES = 1000, 256
 ADAM_UPDATES = 100
-REPEATS = {"adam": 2, "newton": 3}
+LAUNCHES = 5
+REPEATS = {"adam": 1, "newton": 3}
 
 
 def measure(nodes: int = NODES, instances: int = INSTANCES) -> dict[str, dict[str, float]]:
     """For "adam" and "newton": the seconds on `one_rank` and `two_ranks`, and the `speedup`."""
-    one, two = (_launch(ranks, nodes, instances) for ranks in (1, 2))
+    launches = [[_launch(ranks, nodes, instances) for ranks in (1, 2)] for _ in range(LAUNCHES)]
     figures = {}
     for optimizer in REPEATS:
-        (alone, objective), (shared, other) = one[optimizer], two[optimizer]
+        runs = [[launch[optimizer] for launch in pair] for pair in launches]
+        (alone, objective), (shared, other) = np.median(runs, axis=0).tolist()
         if abs(objective - other) > 1e-8 * abs(objective):
             raise RuntimeError(f"{optimizer} ends at {objective} on one rank and {other} on two")
         figures[optimizer] = {"one_rank": alone, "two_ranks": shared, "speedup": alone / shared}
@@ -76,7 +81,7 @@ def _work(ranks: int, nodes: int, instances: int) -> None:
                 model
             )
             times.append(model.seconds)
-        results[optimizer] = min(times), model.solution().objective.sum().item()
+        results[optimizer] = np.median(times), model.solution().objective.sum().item()
     if model.global_rank == 0:
         print(json.dumps(results))
 

@@ -1,10 +1,12 @@
 """The stored results as Markdown tables."""
 
+import operator
+import statistics
 from collections.abc import Iterable, Iterator
 
 from benchmarks.ranks import INSTANCES, NODES
 from benchmarks.rows import FASTEST, OURS, RANKS_TARGET, ROWS, SOLVERS
-from benchmarks.runner import fastest_peer
+from benchmarks.runner import TURNS, fastest_peer
 from benchmarks.scoring import GRADIENT_ERROR, SOLUTION_ERROR
 from benchmarks.trial import Result
 from benchmarks.worker import LONG_RUN
@@ -15,7 +17,10 @@ Results = dict[str, dict[str, Result]]
 _METHOD = f"""\
 A solver is accurate if each instance's x is within {SOLUTION_ERROR:.0e} of the certified solution,
 and each gradient within {GRADIENT_ERROR:.0e}, relatively. A time is the median after a warm-up, or
-one run for a peer that takes over {LONG_RUN:.0f} s.
+one run for a peer that takes over {LONG_RUN:.0f} s. Then the library and the peers near the
+fastest run in {TURNS} short turns each, one after another, so that a slow spell of the machine
+falls on all. Their time is the median over the turns, and the spread is the middle half of the
+turns' speed-ups. A row whose fastest peer takes seconds has no turns.
 
 Every solver is given the graph in its own form. All other validation and set-up is on the clock,
 except that peers keep theirs in the rows with many right-hand sides, with a backward pass and with
@@ -24,7 +29,7 @@ of the whole process, libraries included."""
 
 
 def markdown(results: Results, ranks: Result, notes: Iterable[str]) -> str:
-    header = ["Work", "Ours", "Against", "Its time", "Speed-up", "Target", ""]
+    header = ["Work", "Ours", "Against", "Its time", "Speed-up", "Spread", "Target", ""]
     speed = _table(header, [*_speed(results), *_ranks(ranks)])
     details = _table(
         ["Work", "Solver", "Time", "Error", "Of gradients", "Tolerance", "Peak memory"],
@@ -76,23 +81,31 @@ def _speed(results: Results) -> Iterator[list[str]]:
             peer = fastest if against == FASTEST else against
             label = f"{SOLVERS[peer].label}{' (fastest)' * (peer == fastest)}" if peer else "none"
             ratio, verdict = comparison(ours, found.get(peer), target, ran or against != FASTEST)
-            cells = [timing(ours), label, timing(found.get(peer)), ratio, f"{target:.3g}×", verdict]
-            yield [row.title, *cells]
+            cells = [timing(ours), label, timing(found.get(peer)), ratio]
+            yield [row.title, *cells, _spread(ours, found.get(peer)), f"{target:.3g}×", verdict]
         if row.targets and fastest and not {FASTEST, fastest} & row.targets.keys():
             ratio, _ = comparison(ours, found[fastest], 0)
             label = f"{SOLVERS[fastest].label} (fastest)"
-            yield [row.title, timing(ours), label, timing(found[fastest]), ratio, "", ""]
+            cells = [timing(ours), label, timing(found[fastest]), ratio]
+            yield [row.title, *cells, _spread(ours, found[fastest]), "", ""]
+
+
+def _spread(ours: Result | None, peer: Result | None) -> str:
+    if not (ours and peer and "turns" in ours and "turns" in peer):
+        return ""
+    low, _, high = statistics.quantiles(map(operator.truediv, peer["turns"], ours["turns"]))
+    return f"{low:.3g} to {high:.3g}"
 
 
 def _ranks(result: Result) -> Iterator[list[str]]:
     title = f"Training on two one-thread ranks, {INSTANCES} instances, n = {NODES}"
     target = f"{RANKS_TARGET}×"
     if "reason" in result:
-        yield [title, timing(result), "one rank", "", "", target, "**missed**"]
+        yield [title, timing(result), "one rank", "", "", "", target, "**missed**"]
     for optimizer, run in result.get("optimizers", {}).items():
         times = [duration(run["two_ranks"]), "one rank", duration(run["one_rank"])]
         verdict = "met" if run["speedup"] >= RANKS_TARGET else "**missed**"
-        yield [f"{title}, {optimizer}", *times, f"{run['speedup']:.3g}×", target, verdict]
+        yield [f"{title}, {optimizer}", *times, f"{run['speedup']:.3g}×", "", target, verdict]
 
 
 def _floors(results: Results) -> Iterator[str]:

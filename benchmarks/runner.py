@@ -10,10 +10,12 @@ from benchmarks import ranks
 from benchmarks.floor import bandwidth_floor
 from benchmarks.rows import OURS, RANKS, ROWS, SOLVERS, Row
 from benchmarks.trial import ROOT, Result, Trial, digest
-from benchmarks.worker import LONG_RUN, Job
+from benchmarks.worker import LONG_RUN, Job, medians
 from dcr_lightning._io.atomic import atomic_path
 
 TOLERANCES = Path(__file__).with_name("tolerances.json")
+TURNS = 15
+_CONTENDING = 2.0  # A peer within this factor of the fastest may be the fastest.
 _LONGEST = 300.0
 _MARGIN = 1.05  # A cap is this far beyond the time that settles a comparison.
 _LOOSEST, _FIRST_TRIED, _TIGHTEST = 1, 7, 15  # Tolerances, as negative powers of ten.
@@ -54,9 +56,11 @@ def measure(
             old["status"] == "capped" and old["cap"] < cap / _MARGIN
         )
         if again or unsettled or not stamp.items() <= old.items():
-            results[solver] = _run(trial, row, solver, tol, cap) | stamp
+            results[solver] = trial.run(*_entry(trial, row, solver, tol, cap)) | stamp
             store(folder / name / f"{solver}.json", results[solver])
         yield solver, results[solver]
+    if not again:
+        _settle(trial, row, folder / name, stored(folder, name))
     if row.floor and "floor" not in stored(folder, name):
         floor = bandwidth_floor(trial.work, trial.truth().x[0])
         store(folder / name / "floor.json", floor | {"work": trial.fingerprint})
@@ -86,7 +90,7 @@ def calibrate(name: str, solvers: list[str], folder: Path) -> Iterator[tuple[str
         power, tried = -round(math.log10(tol)), {}
         cap = _cap(row, solver, results)
         while _LOOSEST <= power <= _TIGHTEST and power not in tried:
-            result = _run(trial, row, solver, float(f"1e-{power}"), cap, once=True)
+            result = trial.run(*_entry(trial, row, solver, float(f"1e-{power}"), cap, once=True))
             yield solver, result
             if result["status"] == "failed":
                 return
@@ -100,14 +104,32 @@ def calibrate(name: str, solvers: list[str], folder: Path) -> Iterator[tuple[str
         store(TOLERANCES, table)
 
 
-def _run(
+def _settle(trial: Trial, row: Row, folder: Path, results: dict[str, Result]) -> None:
+    """Time ours and the peers that may be the fastest again, in turns, unless that is done."""
+    fastest = fastest_peer(results)
+    if fastest is None or results.get(OURS, {}).get("status") != "accurate":
+        return
+    limit = _CONTENDING * results[fastest]["seconds"]
+    accurate = (peer for peer in row.peers if results.get(peer, {}).get("status") == "accurate")
+    solvers = [OURS, *(peer for peer in accurate if results[peer]["seconds"] <= limit)]
+    share = 1 if row.subset is None else row.subset / len(trial.work.b)
+    if share * limit > LONG_RUN or all("turns" in results[solver] for solver in solvers):
+        return
+    entries = [_entry(trial, row, solver, results[solver]["tol"], _LONGEST) for solver in solvers]
+    for solver, turns in zip(solvers, trial.take_turns(entries, TURNS), strict=True):
+        figures = medians(turns) | {"turns": [turn["seconds"] for turn in turns]}
+        store(folder / f"{solver}.json", results[solver] | figures)
+
+
+def _entry(
     trial: Trial, row: Row, solver: str, tol: float | None, cap: float, once: bool = False
-) -> Result:
+) -> tuple[Job, int | None]:
+    """A solver's job, and on how many instances it runs."""
     known, subset = SOLVERS[solver], None if solver == OURS else row.subset
     share = 1 if subset is None else subset / len(trial.work.b)
     kept = row.kept or solver == OURS  # Our own `prepare` only makes the inputs.
     job = Job(known.function, known.library, tol, kept, max(share * cap, LONG_RUN), once)
-    return trial.run(job, subset)
+    return job, subset
 
 
 def _cap(row: Row, solver: str, results: dict[str, Result]) -> float:

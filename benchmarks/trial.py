@@ -1,11 +1,15 @@
 """One work, on which solvers are run and scored."""
 
 import hashlib
+import json
 import pickle
 import signal
 import subprocess
 import sys
 import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -20,6 +24,9 @@ from dcr_lightning._io.atomic import atomic_path
 ROOT = Path(__file__).parent.parent
 Result = dict[str, Any]
 """`status` is "accurate", "inaccurate", "capped" or "failed"; the first two come with figures."""
+Times = dict[str, float]
+_REST = 0.15
+"""Seconds between turns, in which the last solver's threads stop spinning."""
 
 
 class Trial:
@@ -37,13 +44,9 @@ class Trial:
 
     def run(self, job: Job, subset: int | None = None) -> Result:
         """Measure and score a job, on all instances or on the first `subset`, scaled to all."""
-        with tempfile.TemporaryDirectory() as name:
-            scratch = Path(name)
-            (scratch / "job").write_bytes(pickle.dumps(job))
-            (scratch / "work").write_bytes(pickle.dumps(self.work.first(subset), protocol=5))
-            command = [sys.executable, "-m", "benchmarks.worker", name]
+        with self._staged(job, subset) as (command, scratch):
             ended = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=False)
-            scale = 1 if subset is None else len(self.work.b) / subset
+            scale = self._scale(subset)
             result = {"tol": job.tol, "subset": subset, "cap": scale * job.cap}
             if ended.returncode == -signal.SIGALRM:
                 return result | {"status": "capped"}
@@ -60,6 +63,29 @@ class Trial:
             result | figures | scores | {"status": status, "method": answer.method, "zeros": zeros}
         )
 
+    def take_turns(self, entries: list[tuple[Job, int | None]], turns: int) -> list[list[Times]]:
+        """Each job's times in each of `turns` short turns, after one to warm up.
+
+        The speed of a shared machine drifts from second to second. Turns share that out evenly.
+        """
+        with ExitStack() as stack:
+            workers = []
+            for entry in entries:
+                command, _ = stack.enter_context(self._staged(*entry))
+                pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+                worker = subprocess.Popen([*command, "--turns"], cwd=ROOT, **pipes)
+                workers.append(stack.enter_context(worker))
+
+            def turn(worker: subprocess.Popen, subset: int | None) -> Times:
+                time.sleep(_REST)
+                print(file=worker.stdin, flush=True)
+                times = json.loads(worker.stdout.readline())
+                return times | {"seconds": times["seconds"] * self._scale(subset)}
+
+            subsets = [subset for _, subset in entries]
+            rounds = [list(map(turn, workers, subsets)) for _ in range(1 + turns)]
+        return [list(own) for own in zip(*rounds[1:], strict=True)]
+
     def truth(self, guess: np.ndarray | None = None) -> Answer:
         path = self.folder / f"solution-{self.fingerprint}.npz"
         if not path.exists():
@@ -68,6 +94,18 @@ class Trial:
                 np.savez(temporary, x=truth.x, **truth.gradients)
         with np.load(path) as stored:
             return Answer(stored["x"], {name: stored[name] for name in stored if name != "x"})
+
+    @contextmanager
+    def _staged(self, job: Job, subset: int | None) -> Iterator[tuple[list[str], Path]]:
+        """The command that runs a job, and the folder that it works in."""
+        with tempfile.TemporaryDirectory() as name:
+            scratch = Path(name)
+            (scratch / "job").write_bytes(pickle.dumps(job))
+            (scratch / "work").write_bytes(pickle.dumps(self.work.first(subset), protocol=5))
+            yield [sys.executable, "-m", "benchmarks.worker", name], scratch
+
+    def _scale(self, subset: int | None) -> float:
+        return 1 if subset is None else len(self.work.b) / subset
 
 
 def digest(data: bytes) -> str:

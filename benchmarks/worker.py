@@ -1,5 +1,7 @@
 """Time one solver on one work, in a process of its own so that thread pools stay apart."""
 
+import json
+import os
 import pickle
 import pkgutil
 import resource
@@ -11,11 +13,12 @@ from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
 
-from benchmarks.work import Answer, Work
+from benchmarks.work import Answer, Solve, Work
 
 LONG_RUN = 5.0
 """A peer's first run of more seconds than this is the measurement; a shorter one is the warm-up."""
 _MIN_REPEATS, _MIN_SECONDS = 3, 2.0
+_TURN_SECONDS = 0.4
 
 
 @dataclass(frozen=True)
@@ -33,35 +36,52 @@ class Job:
 def measure(job: Job, work_file: Path) -> tuple[Answer, dict[str, float]]:
     """The last answer, the median times, and the peak memory in bytes up to the first answer."""
     import_module(job.library)
-    prepare, idle = pkgutil.resolve_name(job.function), _peak_bytes()
+    pkgutil.resolve_name(job.function)
+    idle = _peak_bytes()
+    solve = _load(job, work_file)
+    signal.setitimer(signal.ITIMER_REAL, job.cap)  # Unhandled, so it ends compiled code too.
+    answer, times = _repeat(solve, 1, 0)
+    signal.setitimer(signal.ITIMER_REAL, 0)
+    peak = _peak_bytes()
+    # Our sizes are compared with each other, so none of ours may be a cold run.
+    long = times["seconds"] > LONG_RUN and not job.function.startswith("benchmarks.ours")
+    if not (job.once or long):
+        answer, times = _repeat(solve, _MIN_REPEATS, _MIN_SECONDS)
+    return answer, times | {"peak_bytes": peak, "idle_bytes": idle}
+
+
+def take_turns(job: Job, folder: Path) -> None:
+    """For each line of input, run for a moment, and write the median times as a line of JSON."""
+    with os.fdopen(os.dup(1), "w") as replies:
+        os.dup2(2, 1)  # A solver may print.
+        solve = _load(job, folder / "work")
+        for _ in sys.stdin:
+            print(json.dumps(_repeat(solve, 1, _TURN_SECONDS)[1]), file=replies, flush=True)
+
+
+def _load(job: Job, work_file: Path) -> Solve:
+    prepare = pkgutil.resolve_name(job.function)
     with work_file.open("rb") as file:
         work: Work = pickle.load(file)
     if job.function.startswith("benchmarks.peers"):
         _ = work.laplacian  # Every solver is given the graph in its own form.
-    solve = prepare(work, job.tol) if job.kept else lambda: prepare(work, job.tol)()
+    return prepare(work, job.tol) if job.kept else lambda: prepare(work, job.tol)()
 
-    def timed() -> tuple[Answer, tuple[float, float]]:
+
+def _repeat(solve: Solve, count: int, seconds: float) -> tuple[Answer, dict[str, float]]:
+    """The last answer and the median times of at least `count` runs, over at least `seconds`."""
+    runs, deadline = [], time.perf_counter() + seconds
+    while len(runs) < count or time.perf_counter() < deadline:
         start = time.perf_counter()
         answer = solve()
-        return answer, (time.perf_counter() - start, answer.backward_seconds or 0.0)
+        runs.append({"seconds": time.perf_counter() - start})
+        if answer.backward_seconds is not None:
+            runs[-1]["backward_seconds"] = answer.backward_seconds
+    return answer, medians(runs)
 
-    signal.setitimer(signal.ITIMER_REAL, job.cap)  # Unhandled, so it ends compiled code too.
-    answer, first = timed()
-    signal.setitimer(signal.ITIMER_REAL, 0)
-    peak, runs = _peak_bytes(), []
-    # Our sizes are compared with each other, so none of ours may be a cold run.
-    if job.once or (first[0] > LONG_RUN and not job.function.startswith("benchmarks.ours")):
-        runs = [first]
-    else:
-        deadline = time.perf_counter() + _MIN_SECONDS
-        while len(runs) < _MIN_REPEATS or time.perf_counter() < deadline:
-            answer, times = timed()
-            runs.append(times)
-    seconds, backward = map(statistics.median, zip(*runs, strict=True))
-    figures = {"seconds": seconds, "runs": len(runs), "peak_bytes": peak, "idle_bytes": idle}
-    if answer.backward_seconds is not None:
-        figures["backward_seconds"] = backward
-    return answer, figures
+
+def medians(runs: list[dict[str, float]]) -> dict[str, float]:
+    return {name: statistics.median(run[name] for run in runs) for name in runs[0]}
 
 
 def _peak_bytes() -> int:
@@ -73,5 +93,8 @@ def _peak_bytes() -> int:
 
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
-    outcome = measure(pickle.loads((folder / "job").read_bytes()), folder / "work")
-    (folder / "outcome").write_bytes(pickle.dumps(outcome))
+    job = pickle.loads((folder / "job").read_bytes())
+    if "--turns" in sys.argv:
+        take_turns(job, folder)
+    else:
+        (folder / "outcome").write_bytes(pickle.dumps(measure(job, folder / "work")))

@@ -14,3 +14,8 @@ def off_by(work, tol):
 
 def endless(work, tol):
     return lambda: max(itertools.count())
+
+
+def claims(work, tol):
+    print("A solver's own output is no reply.", flush=True)
+    return lambda: Answer(work.b, backward_seconds=tol)

@@ -36,6 +36,12 @@ def test_a_solver_with_no_answer_is_shown(tmp_path, solver, status, shown):
     assert shown in report.timing(result)
 
 
+def test_turns_are_credited_to_their_own_solver(tmp_path):
+    trial = Trial(workloads.paper("grid2d", 4), tmp_path)
+    first, second = trial.take_turns([(job("claims", 1.0), None), (job("claims", 2.0), None)], 1)
+    assert [[turn["backward_seconds"] for turn in own] for own in (first, second)] == [[1], [2]]
+
+
 @pytest.mark.parametrize("guess", [None, [[0.0, 1.0]], [[1.0, 1.0]], [[np.nan, np.nan]]])
 def test_the_truth_does_not_depend_on_the_guess(guess):
     edge, b = np.array([[0], [1]]), np.array([[2.0, -3.0]])
