@@ -1,4 +1,7 @@
-"""Batched Cholesky factors of matrices that rounding may have left indefinite."""
+"""Batched Cholesky factors of matrices that rounding may have left indefinite.
+
+The package never takes LU factors of a batch: after `torch.set_num_threads`, MKL's can hang.
+"""
 
 from collections.abc import Iterator
 
@@ -47,6 +50,11 @@ def substitute(factor: Tensor, rhs: Tensor) -> Tensor:
     """Solve with the factors (batch, k, k), for rhs (batch, k)."""
     half = torch.linalg.solve_triangular(factor, rhs.unsqueeze(-1), upper=False)
     return torch.linalg.solve_triangular(factor.mT, half, upper=True).squeeze(-1)
+
+
+def inverse(factor: Tensor) -> Tensor:
+    """The inverses of the matrices, from their factors (batch, k, k)."""
+    return torch.cholesky_inverse(factor.mT, upper=True).mT
 
 
 def compact(mask: Tensor) -> tuple[Tensor, Tensor]:

@@ -7,6 +7,7 @@ depends only on how strongly α couples the nodes.
 import torch
 from torch import Tensor
 
+from dcr_lightning._linalg import cholesky
 from dcr_lightning._problem.feasible import Simplices
 from dcr_lightning._problem.mixture import Mixing
 from dcr_lightning._solver.methods.base import Request
@@ -54,7 +55,8 @@ class BlockKrylov(Krylov):
 def _invert(blocks: Tensor) -> None:
     """Invert definite blocks (batch, k, k, n) in place."""
     if blocks.shape[1] > 8:
-        blocks.copy_(torch.linalg.inv_ex(blocks.movedim(-1, 1))[0].movedim(1, -1))
+        stack = blocks.movedim(-1, 1)
+        stack.copy_(cholesky.inverse(cholesky.factorize(stack.flatten(0, 1))).view_as(stack))
         return
     # Gauss–Jordan across all nodes at once: LAPACK would spend its time on the calls.
     for j in range(blocks.shape[1]):
