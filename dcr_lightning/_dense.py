@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 _LARGE = 2**18
+_PANEL = 200
 
 
 def times(rows: Tensor, matrix: Tensor) -> Tensor:
@@ -31,12 +32,11 @@ def _vector_times(vector: Tensor, matrix: Tensor) -> Tensor:
     parts = min(torch.get_num_threads(), *matrix.shape)
     if matrix.is_contiguous():
         size = len(matrix) // parts
-        if matrix.dtype == torch.float32:  # A weighted sum of rows has a faster kernel still.
+        if matrix.dtype != torch.float64:  # A weighted sum of rows has a faster kernel still.
             index = torch.arange(len(matrix), device=matrix.device)
             starts = index[: parts * size : size].contiguous()
-            return embedding_bag(index, matrix, starts, mode="sum", per_sample_weights=vector).sum(
-                0
-            )
+            sums = embedding_bag(index, matrix, starts, mode="sum", per_sample_weights=vector)
+            return sums.sum(0)
         cut = parts * size
         slabs = vector[:cut].reshape(parts, 1, size) @ matrix[:cut].view(parts, size, -1)
         return slabs.sum((0, 1)) + vector[cut:] @ matrix[cut:]
@@ -47,15 +47,30 @@ def _vector_times(vector: Tensor, matrix: Tensor) -> Tensor:
     return vector @ matrix
 
 
+def symmetric_product(left: Tensor, right: Tensor) -> Tensor:
+    """leftᵀ right, which must be symmetric. A large one is computed from its diagonal on."""
+    n = left.shape[-1]
+    if n < 2 * _PANEL or left.ndim > 2 or right.ndim > 2 or torch.is_grad_enabled():
+        return left.mT @ right
+    product, width = left.new_empty(n, n), -(-n // (n // _PANEL))
+    for start in range(0, n, width):
+        panel = slice(start, start + width)
+        torch.mm(left[:, panel].T, right[:, start:], out=product[panel, start:])
+        product[panel.stop :, panel] = product[panel, panel.stop :].T
+    return product
+
+
 def narrowed(tensor: Tensor, dtype: torch.dtype) -> Tensor:
-    """``tensor.to(dtype)``. NumPy asks for huge pages, so a large copy takes far fewer faults."""
-    if (
-        tensor.is_cpu
-        and tensor.numel() >= 4 * _LARGE
-        and (tensor.dtype, dtype) == (torch.float64, torch.float32)
-    ):
-        return torch.from_numpy(np.empty(tensor.shape, np.float32)).copy_(tensor)
+    """``tensor.to(dtype)``, with no gradient."""
+    if tensor.is_cpu and tensor.numel() >= 4 * _LARGE and tensor.dtype != dtype:
+        return empty(tensor.shape, dtype).copy_(tensor)
     return tensor.to(dtype)
+
+
+def empty(shape: torch.Size, dtype: torch.dtype) -> Tensor:
+    """A tensor on the CPU. NumPy asks for huge pages, so filling it takes far fewer faults."""
+    memory = np.empty(shape.numel() * dtype.itemsize, np.uint8)
+    return torch.from_numpy(memory).view(dtype).view(shape)
 
 
 def single_blas_thread() -> AbstractContextManager[Any]:

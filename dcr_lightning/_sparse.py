@@ -91,10 +91,14 @@ class Pattern:
 
 
 def sparse_times(rows: Tensor, matrix: Tensor) -> Tensor:
-    """rows (k, p) times a dense matrix (p, q), skipping the zeros of `rows` if that pays."""
-    if matrix.numel() < 2**17 or rows.count_nonzero() > rows.numel() / 5:
+    """`times` for rows (k, p) and a symmetric matrix, skipping the zeros of `rows` if that pays."""
+    if matrix.ndim > 2 or matrix.numel() < 2**17:
         return times(rows, matrix)
-    row, column = rows.nonzero().T
-    offsets = torch.searchsorted(row.contiguous(), torch.arange(len(rows) + 1, device=row.device))
-    shape = len(rows), len(matrix)
-    return csr_matrix(offsets, column.contiguous(), rows[row, column], shape) @ matrix
+    places, width = rows.bool().flatten(), len(matrix)
+    if places.count_nonzero() > rows.numel() / 3:
+        return times(rows, matrix.T)  # MKL is faster on the transpose.
+    places = places.nonzero().flatten()
+    offsets = torch.searchsorted(places, torch.arange(len(rows) + 1, device=rows.device) * width)
+    sparse = csr_matrix(offsets, places % width, rows.take(places), (len(rows), width))
+    # Naming the reduction picks torch's own kernel, which is twice as fast as MKL's.
+    return torch.sparse.mm(sparse, matrix, "sum") if matrix.is_cpu else sparse @ matrix

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dcr_lightning._dense import times
+from dcr_lightning._dense import symmetric_product, times
 from dcr_lightning._sparse import Multiplier, Pattern, sum_into
 from dcr_lightning._tensors import Array, as_real, is_sparse, require_finite, sparse_entries
 
@@ -51,7 +51,8 @@ class Design(ABC):
     def gram(self, weights: Tensor) -> Tensor:
         """AᵀWA, of shape (..., n, n)."""
         matrix = self.dense()
-        return matrix.mT @ (matrix if _all_ones(weights) else weights.unsqueeze(-1) * matrix)
+        weighted = matrix if _all_ones(weights) else weights.unsqueeze(-1) * matrix
+        return symmetric_product(matrix, weighted)
 
     def rows(self, index: Tensor) -> Tensor:
         """Rows `index` (k,) or (batch, k) of A, as a dense (k, n) or (batch, k, n)."""

@@ -42,13 +42,16 @@ class Quadratic:
 
     def gradient(self, x: Tensor, lam: Tensor | None = None) -> Tensor:
         """∇f = Aᵀλ + αLx + l1. Pass `lam` if it is at hand."""
-        smoothing = self.alpha * self.topology.laplacian_product(self.edge_weight, x)
-        return self.design.adjoint(self.lam(x) if lam is None else lam) + smoothing + self.l1
+        fit = self.design.adjoint(self.lam(x) if lam is None else lam)
+        return fit + self.smoothing(x) + self.l1
 
     def product(self, v: Tensor) -> Tensor:
         """Hv = AᵀWAv + αLv."""
-        smoothing = self.alpha * self.topology.laplacian_product(self.edge_weight, v)
-        return self.design.adjoint(self.weights * self.design.apply(v)) + smoothing
+        return self.design.adjoint(self.weights * self.design.apply(v)) + self.smoothing(v)
+
+    def smoothing(self, x: Tensor) -> Tensor:
+        """αLx."""
+        return self.alpha * self.topology.laplacian_product(self.edge_weight, x)
 
     def objective(self, x: Tensor, misfit: Tensor | None = None) -> Tensor:
         """f(x). Pass `misfit` = Ax − b if it is at hand."""

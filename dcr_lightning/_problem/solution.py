@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.linalg import vecdot
 
 from dcr_lightning._problem.quadratic import Quadratic
 
@@ -51,11 +52,11 @@ def default_tolerance(dtype: torch.dtype) -> float:
 
 def primal_dual(quadratic: Quadratic, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """λ, μ, the objective and the gradient at a feasible x."""
-    misfit = quadratic.design.apply(x) - quadratic.b
-    lam = quadratic.weights * misfit
-    gradient = quadratic.gradient(x, lam)
-    mu = torch.where(x > 0, 0, quadratic.feasible.multiplier(x, gradient).clamp(min=0))
-    return lam, mu, quadratic.objective(x, misfit), gradient
+    misfit, smoothing = quadratic.design.apply(x) - quadratic.b, quadratic.smoothing(x)
+    lam, pull = quadratic.weights * misfit, smoothing + quadratic.l1
+    gradient = quadratic.design.adjoint(lam) + pull
+    mu = quadratic.feasible.multiplier(x, gradient).clamp(min=0).masked_fill(x > 0, 0)
+    return lam, mu, (vecdot(lam, misfit) + vecdot(x, pull + quadratic.l1)) / 2, gradient
 
 
 def solution_at(

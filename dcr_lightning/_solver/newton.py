@@ -56,9 +56,8 @@ def _round(
     if not untouched.all():
         free = torch.where((untouched | ~x.any(-1)).unsqueeze(-1), allowed, predicted_face())
     if first.all():
-        linear_term = search.take(search.quadratic.linear_term, rows)
         free = allowed & method.first_face(
-            None if len(local) == whole else local, linear_term, free
+            None if len(local) == whole else local, x, gradient, free
         )
     lowest = search.take(search.residual, rows)
     noise, target = lowest * method.precision, search.take(search.target, rows)

@@ -19,6 +19,7 @@ from dcr_lightning._solver.methods.blocks import BlockKrylov
 from dcr_lightning._solver.methods.bordered import Inverse
 from dcr_lightning._solver.methods.direct import MAX_ENTRIES, Direct
 from dcr_lightning._solver.methods.dual import Dual
+from dcr_lightning._solver.methods.half import HalfKrylov
 from dcr_lightning._solver.methods.krylov import Krylov
 from dcr_lightning._solver.methods.sparse import GraphKrylov, LatticeKrylov
 
@@ -78,6 +79,8 @@ def _dense(quadratic: Quadratic) -> Iterator[Stage]:
         yield Stage(Inverse)
     wide = 2 * m < n and isinstance(quadratic.design, Dense)
     if factorisations * n**3 > SMALL**3 and not wide:
+        if HalfKrylov.suits(quadratic):
+            yield Stage(partial(HalfKrylov, limit=25))
         yield Stage(_quick_krylov)
     yield Stage(Direct)
 

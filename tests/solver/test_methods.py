@@ -1,5 +1,7 @@
 """The contract that every method keeps when it is the only one, and the choice among them."""
 
+import subprocess
+import sys
 from functools import partial
 
 import pytest
@@ -10,9 +12,10 @@ from benchmarks import sweep
 from dcr_lightning._linalg import cholesky
 from dcr_lightning._problem.design import as_design
 from dcr_lightning._solver import adjoint, driver, run
-from dcr_lightning._solver.methods import bordered, direct
+from dcr_lightning._solver.methods import bordered, direct, half
 from dcr_lightning._solver.methods.banded import Banded
 from dcr_lightning._solver.methods.dual import Dual
+from dcr_lightning._solver.methods.half import HalfKrylov
 from dcr_lightning._solver.methods.krylov import Krylov
 from dcr_lightning._solver.methods.sparse import GraphKrylov, LatticeKrylov
 from dcr_lightning._solver.plan import Stage
@@ -155,6 +158,36 @@ def test_the_method_follows_the_structure(m, batch, expected):
     assert relative_error(s.x[0], scipy_solution(A, b[0], graph)) < 1e-7
 
 
+@pytest.mark.parametrize("units", [0, 4])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_float16_products_reach_float64_accuracy(monkeypatch, units, weighted):
+    monkeypatch.setattr(HalfKrylov, "suits", lambda _: True)
+    monkeypatch.setattr(half, "_BLOCK", 300 * 64)
+    graph, A = dcr.Graph.grid(15, 20), randn(900, 300) * 10 ** (units * randn(300).clamp(-2, 2))
+    A[:, 7] = 0
+    weights = 1e-9 * randn(900).add(2).clamp(min=0) if weighted else torch.ones(900).double()
+    b, v, alpha = randn(900).requires_grad_(), randn(300), weights.mean() * 10 ** (-4 * units)
+    s = dcr.solve(A, b, graph, alpha, weights)
+    assert s.method == "half-cg"
+    H = hessian(A, graph, alpha, weights)
+    scale, free = H.diagonal().sqrt(), s.x > 0
+    H, q = H / scale / scale[:, None], A.T @ (weights * b.detach()) / scale
+    z = s.x.detach() * scale
+    assert torch.minimum(z, H @ z - q).norm() < 1e-9 * q.norm()
+    (gradient,) = torch.autograd.grad((s.x * scale * v).sum(), b)
+    expected = weights * ((A / scale)[:, free] @ torch.linalg.solve(H[free][:, free], v[free]))
+    assert relative_error(gradient, expected) < 1e-8
+
+
+def test_a_problem_too_hard_for_float16_goes_on(monkeypatch):
+    monkeypatch.setattr(HalfKrylov, "suits", lambda _: True)
+    graph, A = dcr.Graph.chain(300), randn(310, 300)
+    b = A @ (1 + randn(300).abs())
+    s = dcr.solve(A, b, graph, 1e-6)
+    assert s.method.startswith("half-cg+")
+    assert relative_error(s.x, scipy_solution(A, b, graph, 1e-6)) < 1e-7
+
+
 def test_an_ill_conditioned_problem_ends_in_the_safeguard():
     A = blur(100, 5)
     assert dcr.solve(A, randn(100) + 1, dcr.Graph.chain(100), 0).method.endswith("(cholesky)")
@@ -204,3 +237,22 @@ def test_on_cuda(n):
     x = dcr.solve(A.cuda(), b.cuda(), graph).x
     assert x.is_cuda
     assert relative_error(x.cpu(), dcr.solve(A, b, graph).x) < 1e-6
+
+
+AFTER_SETTING_THREADS = """
+import torch
+import dcr_lightning as dcr
+
+torch.set_num_threads(2)
+torch.manual_seed(0)
+graph, weights = dcr.Graph.grid(30, 30), torch.rand(2, 900) < 0.2
+layer = dcr.PseudoinverseLayer.exact(graph)
+print(dcr.solve(None, torch.rand(2, 900), graph, weights=weights, pseudoinverse=layer).method)
+print(dcr.unmix(torch.randn(400, 200), torch.randn(3, 400), dcr.Graph.chain(3)).method)
+"""
+
+
+def test_batches_of_large_blocks_do_not_hang_once_threads_are_set():
+    command = [sys.executable, "-c", AFTER_SETTING_THREADS]
+    printed = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True)
+    assert printed.stdout.split() == ["dual", "block-cg"]

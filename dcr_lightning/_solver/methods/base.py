@@ -48,7 +48,7 @@ class Method(ABC):
     def __init__(self, quadratic: Quadratic) -> None:
         self.quadratic = quadratic
 
-    def first_face(self, rows: Rows, linear_term: Tensor, default: Tensor) -> Tensor:
+    def first_face(self, rows: Rows, x: Tensor, gradient: Tensor, default: Tensor) -> Tensor:
         """A cheap guess of each solution's face; `default` where the method has none."""
         return default
 

@@ -11,7 +11,6 @@ from torch import Tensor
 from torch.linalg import vecdot, vector_norm
 from torch.nn.functional import normalize
 
-from dcr_lightning._dense import times
 from dcr_lightning._linalg import cholesky
 from dcr_lightning._problem import Quadratic
 from dcr_lightning._solver.methods.base import Method, Request, Step
@@ -28,7 +27,7 @@ class Bordered(Method):
 
     exact = True
     _last: tuple[Tensor, Tensor] | None = None
-    """μ and Gμ of the last step: μ comes back as the next gradient."""
+    """The last v and Gv. The μ of one step comes back as the gradient of the next."""
 
     @abstractmethod
     def suits(self, active: int) -> bool:
@@ -47,10 +46,7 @@ class Bordered(Method):
         most, gradient = int(counts.max()), request.gradient
         if most**2 > MAX_ENTRIES or not self.suits(int(counts.sum()) // len(counts)):
             return Step(torch.zeros_like(gradient), gradient, counts < 0)
-        if self._last is not None and self._last[0] is gradient:
-            change = -self._last[1]
-        else:
-            change = -self.times_inverse(gradient, request.rows)
+        change = -self._image(gradient, request.rows)
         mu = torch.zeros_like(gradient)
         if most:
             move = torch.zeros_like(change) if request.move is None else request.move
@@ -63,9 +59,13 @@ class Bordered(Method):
                     mu[group] = self._multipliers(
                         rows[group], request.free[group], shortfall[group]
                     )
-            self._last = mu, self.times_inverse(mu, request.rows)
-            change = torch.where(request.free, change + self._last[1], move)
+            change = torch.where(request.free, change.add_(self._image(mu, request.rows)), move)
         return Step(change, mu, counts >= 0)
+
+    def _image(self, v: Tensor, rows: Rows) -> Tensor:
+        if self._last is None or self._last[0] is not v:
+            self._last = v, self.times_inverse(v, rows)
+        return self._last[1]
 
     def _multipliers(self, rows: Rows, free: Tensor, rhs: Tensor) -> Tensor:
         """μ, zero on the face, with (Gμ)_A = rhs_A."""
@@ -86,10 +86,10 @@ class Inverse(Bordered):
         factor = cholesky.factorize(hessian.reshape(-1, *hessian.shape[-2:]))
         pivots = factor.diagonal(dim1=-2, dim2=-1)
         self._exists = bool(cholesky.is_regular(pivots, quadratic.scale).all())
-        inverse = torch.cholesky_inverse(factor.mT, upper=True).mT if self._exists else hessian
+        inverse = cholesky.inverse(factor) if self._exists else hessian
         self._inverse = inverse.reshape(hessian.shape).contiguous()
 
-    def first_face(self, rows: Rows, linear_term: Tensor, default: Tensor) -> Tensor:
+    def first_face(self, rows: Rows, x: Tensor, gradient: Tensor, default: Tensor) -> Tensor:
         """A few projected gradient steps on the dual, min ½ μᵀGμ + qᵀGμ over μ ≥ 0, in float32.
 
         They have Barzilai–Borwein lengths, and together cost less than one Newton step. An
@@ -100,14 +100,14 @@ class Inverse(Bordered):
         inverse = select_rows(self._inverse, rows, 2)
         unit = inverse.diagonal(dim1=-2, dim2=-1).rsqrt()
         scaled = (inverse * unit.unsqueeze(-1)).mul_(unit.unsqueeze(-2)).float()
-        x = times(normalize(linear_term / unit, dim=-1, eps=0).float(), scaled)
+        x = normalize((x - self._image(gradient, rows)).mul_(unit), dim=-1, eps=0).float()
         mu, length = torch.zeros_like(x), x.new_ones(1, 1)
         start = vector_norm(x.clamp(max=0), dim=-1)
         for _ in range(_SWEEPS):
-            move = torch.maximum(x * -length, -mu)
-            image = times(move, scaled)
-            mu, x = mu.add_(move), x.add_(image)
-            length = (vecdot(move, move) / vecdot(move, image)).nan_to_num_(1.0).unsqueeze(-1)
+            back = torch.minimum(x * length, mu)
+            image = sparse_times(back, scaled)
+            mu, x = mu.sub_(back), x.sub_(image)
+            length = (vecdot(back, back) / vecdot(back, image)).nan_to_num_(1.0).unsqueeze(-1)
         converging = vector_norm(torch.minimum(mu, x), dim=-1) < start / 10
         return torch.where(converging.unsqueeze(-1), x >= mu, default)
 
@@ -116,9 +116,7 @@ class Inverse(Bordered):
         return self._exists and active <= max(128, self._inverse.shape[-1] / 4)
 
     def times_inverse(self, v: Tensor, rows: Rows) -> Tensor:
-        if self._inverse.ndim == 2:
-            return sparse_times(v, self._inverse)
-        return times(v, select_rows(self._inverse, rows, 2))
+        return sparse_times(v, select_rows(self._inverse, rows, 2))
 
     def inverse_blocks(self, index: Tensor, rows: Rows) -> Tensor:
         return cholesky.principal_blocks(select_rows(self._inverse, rows, 2), index)

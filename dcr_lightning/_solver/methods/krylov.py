@@ -33,7 +33,6 @@ class Krylov(Method):
     def __init__(self, quadratic: Quadratic, limit: int, dtype: torch.dtype | None = None) -> None:
         super().__init__(quadratic)
         self._limit, self._dtype = limit, dtype or quadratic.b.dtype
-        self._working = quadratic.map(lambda tensor, _: narrowed(tensor, self._dtype))
         self.precision = 20 * torch.finfo(self._dtype).eps
 
     def preconditioner(self, request: Request) -> Multiplier | None:
@@ -97,13 +96,24 @@ class Krylov(Method):
         if self._hessian is not None:
             hessian = select_rows(self._hessian, rows, 2)
             return lambda v: times(v, hessian)
-        part = self._working.select(rows)
-        laplacian = part.topology.laplacian_multiplier(part.edge_weight)
-        if part.design.has_diagonal_gram:
+        quadratic, gram = self.quadratic, self.gram_multiplier(rows)
+        coupling = select_rows(quadratic.alpha, rows), select_rows(quadratic.edge_weight, rows)
+        alpha, edge_weight = (factor.to(self._dtype) for factor in coupling)
+        laplacian = quadratic.topology.laplacian_multiplier(edge_weight)
+        return lambda v: torch.addcmul(gram(v), alpha, laplacian(v))
+
+    def gram_multiplier(self, rows: Rows) -> Multiplier:
+        """v ↦ AᵀWAv in the working precision."""
+        if self.quadratic.design.has_diagonal_gram:
             diagonal = select_rows(self.quadratic.data_diagonal, rows).to(self._dtype)
-            return lambda v: torch.addcmul(diagonal * v, part.alpha, laplacian(v))
+            return lambda v: diagonal * v
+        part = self._working.select(rows)
         apply, adjoint = part.design.multipliers()
-        return lambda v: torch.addcmul(adjoint(part.weights * apply(v)), part.alpha, laplacian(v))
+        return lambda v: adjoint(part.weights * apply(v))
+
+    @cached_property
+    def _working(self) -> Quadratic:
+        return self.quadratic.map(lambda tensor, _: narrowed(tensor, self._dtype))
 
     @cached_property
     def _smoother(self) -> tuple[Multiplier, float, int] | None:
@@ -128,14 +138,17 @@ class Krylov(Method):
 
     @cached_property
     def _hessian(self) -> Tensor | None:
-        """H, if forming it takes less time than it saves over the products to come.
+        return self._working.hessian() if self.forms_hessian(self.quadratic) else None
+
+    @staticmethod
+    def forms_hessian(quadratic: Quadratic) -> bool:
+        """Whether forming H takes less time than it saves over the products to come.
 
         A product with one vector is bound by memory, and takes about as long as one with five.
         """
-        working = self._working
-        (m, n), users = working.design.shape, len(working.b) if working.shares_hessian else 1
+        (m, n), users = quadratic.design.shape, len(quadratic.b) if quadratic.shares_hessian else 1
         repaid = m * n < _TYPICAL_PRODUCTS * max(users, 5) * (2 * m - n)
-        return working.hessian() if repaid and isinstance(working.design, Dense) else None
+        return repaid and isinstance(quadratic.design, Dense)
 
 
 def _normalized(v: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:

@@ -1,0 +1,64 @@
+"""Conjugate gradients on a float16 copy of a large dense A, for one instance. CPU only."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.linalg import vector_norm
+
+from dcr_lightning._dense import empty, times
+from dcr_lightning._problem import Quadratic
+from dcr_lightning._problem.design import Dense
+from dcr_lightning._solver.methods.krylov import Krylov
+from dcr_lightning._sparse import Multiplier
+from dcr_lightning._tensors import Rows
+
+_LARGE = 2**21
+_BLOCK = 2**19
+
+
+class HalfKrylov(Krylov):
+    """A product reads a quarter of the memory, and a round of steps still gains three digits.
+
+    The copy is of √W A with its columns scaled to unit length, and it multiplies unit vectors, so
+    the narrow range of float16 does not matter. Sums are in float32.
+    """
+
+    name = "half-cg"
+
+    def __init__(self, quadratic: Quadratic, limit: int) -> None:
+        super().__init__(quadratic, limit, torch.float32)
+        self.precision = torch.finfo(torch.float16).eps / 5
+
+    @staticmethod
+    def suits(quadratic: Quadratic) -> bool:
+        """Whether the products are bound by memory, on a processor with fast float16 kernels."""
+        design = quadratic.design
+        large = isinstance(design, Dense) and math.prod(design.shape) >= _LARGE
+        fast = quadratic.b.is_cpu and torch.backends.cpu.get_cpu_capability().startswith("AVX")
+        alone = len(quadratic.b) == 1 and quadratic.shares_hessian
+        return large and fast and alone and not Krylov.forms_hessian(quadratic)
+
+    def gram_multiplier(self, rows: Rows) -> Multiplier:
+        quadratic = self.quadratic
+        lengths = quadratic.data_diagonal.sqrt().float()
+        copy = _unit_columns(quadratic.design.values, quadratic.weights, lengths)
+
+        def product(v: Tensor) -> Tensor:
+            v = v * lengths
+            size = vector_norm(v).clamp_(min=torch.finfo(v.dtype).tiny)
+            return times(copy.mv(v.div_(size).half()[0]), copy) * (size * lengths[None])
+
+        return product
+
+
+def _unit_columns(matrix: Tensor, weights: Tensor, lengths: Tensor) -> Tensor:
+    """√W A / lengths in float16, by blocks of rows that stay in the cache."""
+    copy, height = empty(matrix.shape, torch.float16), max(1, _BLOCK // len(lengths))
+    scratch = lengths.new_empty(height, len(lengths))
+    units, roots = (1 / lengths).nan_to_num_(posinf=0), weights.sqrt().float().unsqueeze(-1)
+    weighted = not (weights == 1).all()
+    for source, root, target in zip(*(t.split(height) for t in (matrix, roots, copy)), strict=True):
+        block = scratch[: len(source)].copy_(source).mul_(units)
+        target.copy_(block.mul_(root) if weighted else block)
+    return copy
