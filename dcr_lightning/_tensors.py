@@ -91,8 +91,12 @@ def tracks_gradient(tensor: Tensor) -> bool:
 
 def is_traced(tensor: Tensor) -> bool:
     """Whether autograd, in either mode, or a `torch.func` transform follows `tensor`."""
-    wrapped = torch.func.debug_unwrap(tensor, recurse=False) is not tensor
-    return tensor.requires_grad or wrapped or unpack_dual(tensor).tangent is not None
+    return tensor.requires_grad or is_transformed(tensor) or unpack_dual(tensor).tangent is not None
+
+
+def is_transformed(tensor: Tensor) -> bool:
+    """Whether a `torch.func` transform has wrapped `tensor`."""
+    return torch.func.debug_unwrap(tensor, recurse=False) is not tensor
 
 
 @contextmanager

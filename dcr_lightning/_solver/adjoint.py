@@ -13,7 +13,7 @@ from dcr_lightning._problem import ConvergenceError, Quadratic
 from dcr_lightning._solver.driver import Visit, without_tracking
 from dcr_lightning._solver.methods.base import Method, Request
 from dcr_lightning._solver.plan import fits_densely, plan
-from dcr_lightning._tensors import select_rows, without_autocast
+from dcr_lightning._tensors import Rows, select_rows, without_autocast
 
 
 class FaceSystem:
@@ -42,14 +42,18 @@ class FaceSystem:
         with without_tracking(self._quadratic), without_autocast(v.device):
             v = self._quadratic.feasible.tangent(v, self._free)
             # A NaN or inf from upstream passes on, as loss scaling expects.
-            finite = v.isfinite().all(-1)
-            u = torch.where(finite.unsqueeze(-1), torch.zeros_like(v), torch.nan)
-            pending = finite & v.any(-1)
+            u = (0 * v).sum(-1, keepdim=True).expand_as(v).contiguous()
+            pending = v.count_nonzero(-1).bool() & (u[:, 0] == 0)
             for method, rows, wanted in self._attempts(pending):
                 local = (wanted & pending[rows]).nonzero().squeeze(-1)
-                if len(local):
+                if len(local) == len(v):
+                    u, solved = self._refine(method, None, None, v)
+                    pending &= ~solved
+                elif len(local):
                     chosen = rows[local]
-                    u[chosen], solved = self._refine(method, local, chosen, v[chosen])
+                    u[chosen], solved = self._refine(
+                        method, method.subset(local), chosen, v[chosen]
+                    )
                     pending[chosen] = ~solved
             for row in pending.nonzero().squeeze(-1).tolist():
                 u[row] = self._least_squares(row, v[row])
@@ -62,12 +66,12 @@ class FaceSystem:
             if len(rows):
                 yield Visit(stage.build(self._quadratic.select(rows)), rows, pending[rows])
 
-    def _refine(
-        self, method: Method, local: Tensor, rows: Tensor, v: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """Iterative refinement, for as long as it gains. Returns u and where it is good."""
-        subset = None if len(local) == len(method.quadratic.b) else local
-        quadratic, free = method.quadratic.select(subset), self._free[rows]
+    def _refine(self, method: Method, subset: Rows, rows: Rows, v: Tensor) -> tuple[Tensor, Tensor]:
+        """Iterative refinement, for as long as it gains. Returns u and where it is good.
+
+        The instances are `subset` of the method's, and `rows` of the whole batch.
+        """
+        quadratic, free = method.quadratic.select(subset), select_rows(self._free, rows)
         scale = select_rows(self._quadratic.scale, rows)
         size = vector_norm(v / scale, dim=-1)
         u, gradient, residual, goal = torch.zeros_like(v), -v, size, self._tol * size

@@ -32,7 +32,7 @@ def descend(search: Search, method: Method, rows: Tensor, x: Tensor) -> None:
             break
         state = local, x, gradient, free, allowed, lowest, strikes
         local, x, gradient, free, allowed, lowest, strikes = (part[kept] for part in state)
-        gauge, subset = gauge.select(kept), None if len(local) == len(rows) else local
+        gauge, subset = gauge.select(kept), method.subset(local)
         part = quadratic.select(subset)
 
         request = Request(subset, free, gradient, torch.zeros_like(lowest), _FORCING)

@@ -9,6 +9,7 @@ Both functions take tensors with any broadcasting leading axes, which is all tha
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -17,7 +18,7 @@ from torch import Tensor
 from dcr_lightning._problem import Quadratic, Solution
 from dcr_lightning._problem.inputs import filled
 from dcr_lightning._solver.adjoint import FaceSystem
-from dcr_lightning._tensors import is_traced, without_autocast
+from dcr_lightning._tensors import is_traced, is_transformed, without_autocast
 
 Solver = Callable[[Quadratic, Tensor | None], tuple[Solution, FaceSystem]]
 
@@ -36,7 +37,7 @@ class Link:
 
 def implicit_solve(quadratic: Quadratic, x0: Tensor | None, solver: Solver) -> Solution:
     """Run `solver` with no autograd. Of the fields of the result, x alone is differentiable."""
-    if not any(map(is_traced, quadratic.tensors)) and (x0 is None or not is_traced(x0)):
+    if not any(tensor is not None and is_traced(tensor) for tensor in (x0, *quadratic.tensors)):
         return solver(quadratic, x0)[0]
     link = Link(quadratic, solver)
     x, lam, mu, objective, residual, iterations, converged = _Minimizer.apply(
@@ -66,8 +67,9 @@ class _Minimizer(torch.autograd.Function):
             return (None,) * (2 + len(tensors))
         dtype = tensors[1].dtype
         x = x.to(dtype)
-        u = _FaceSolve.apply(ctx.link, x.detach(), v.to(dtype), *tensors)
-        grads = _pull_back(ctx.link, tensors, ctx.needs_input_grad[2:], u, lambda q: q.gradient(x))
+        solve = _FaceSolve.forward if _is_outermost(v, x) else _FaceSolve.apply
+        u = solve(ctx.link, x.detach(), v.to(dtype), *tensors)
+        grads = _pull_back(ctx.link, tensors, ctx.needs_input_grad[2:], u, Quadratic.gradient, x)
         return None, None, *grads
 
     @staticmethod
@@ -82,7 +84,7 @@ class _FaceSolve(torch.autograd.Function):
 
     @staticmethod
     def forward(link: Link, x: Tensor, v: Tensor, *tensors: Tensor) -> Tensor:
-        v = v.expand(torch.broadcast_shapes(v.shape, x.shape))
+        v = torch.broadcast_tensors(v, x)[0]
         own = (1,) * (v.ndim - x.ndim) + x.shape
         extra = [axis for axis in range(v.ndim - 1) if own[axis] != v.shape[axis]]
         front = list(range(len(extra)))
@@ -102,7 +104,7 @@ class _FaceSolve(torch.autograd.Function):
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
         x, u, *tensors = ctx.saved_tensors
         dv = _FaceSolve.apply(ctx.link, x, cotangent, *tensors)
-        grads = _pull_back(ctx.link, tensors, ctx.needs_input_grad[3:], dv, lambda q: q.product(u))
+        grads = _pull_back(ctx.link, tensors, ctx.needs_input_grad[3:], dv, Quadratic.product, u)
         return None, None, dv.sum_to_size(ctx.shape), *grads
 
     @staticmethod
@@ -116,20 +118,36 @@ def _pull_back(
     tensors: Sequence[Tensor],
     needed: Sequence[bool],
     u: Tensor,
-    vector: Callable[[Quadratic], Tensor],
+    vector: Callable[[Quadratic, Tensor], Tensor],
+    at: Tensor,
 ) -> list[Tensor | None]:
-    """−∂(uᵀ vector)/∂θ for each of the problem's tensors θ that needs it, with u held fixed."""
+    """−∂(uᵀ vector(at))/∂θ for each of the problem's tensors θ that needs it, with u held fixed."""
     wanted = {i: tensor for i, tensor in enumerate(tensors) if needed[i]}
 
-    def evaluate(chosen: dict[int, Tensor]) -> Tensor:
+    def evaluate(chosen: dict[int, Tensor], at: Tensor) -> Tensor:
         merged = [chosen.get(i, tensor) for i, tensor in enumerate(tensors)]
-        return vector(filled(link.rebuild(merged))).expand_as(u)
+        return vector(filled(link.rebuild(merged)), at).expand_as(u)
 
     if not wanted:
         return [None] * len(tensors)
     with without_autocast(u.device):
-        (grads,) = torch.func.vjp(evaluate, wanted)[1](-u)
+        if _is_outermost(u, at):  # Plain autograd costs half as much as `torch.func`.
+            leaves = {i: tensor.detach().requires_grad_() for i, tensor in wanted.items()}
+            with torch.enable_grad():
+                value = evaluate(leaves, at.detach())
+            if not value.requires_grad:  # Hu does not depend on b or l1.
+                return [None] * len(tensors)
+            found = torch.autograd.grad(value, list(leaves.values()), -u, materialize_grads=True)
+            grads = dict(zip(leaves, found, strict=True))
+        else:
+            (grads,) = torch.func.vjp(partial(evaluate, at=at), wanted)[1](-u)
     return [grads.get(i) for i in range(len(tensors))]
+
+
+def _is_outermost(*tensors: Tensor) -> bool:
+    """Whether this is a plain backward pass, which nothing differentiates or maps over."""
+    special = torch.is_grad_enabled() or torch.is_inference_mode_enabled()
+    return not (special or any(map(is_transformed, tensors)))
 
 
 def _lead_with_mapped_axis(

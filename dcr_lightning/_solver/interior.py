@@ -29,7 +29,7 @@ def interior_point(search: Search, method: Method, rows: Tensor) -> Tensor:
     near, face, damping = x.clone(), free, gauge.scale / height * x.shape[-1] ** 0.5
     local = torch.arange(len(rows), device=rows.device)
     for _ in range(_MAX_STEPS):
-        subset = None if len(local) == len(rows) else local
+        subset = method.subset(local)
         request = Request(subset, free, gradient, torch.zeros_like(x[:, 0]), _FORCING)
         dx, dz = _mehrotra_step(method, request, x, z, damping)
         # Tapia's indicator: near the solution, the one of x and z that is bound for 0 falls faster.

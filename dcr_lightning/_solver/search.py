@@ -1,6 +1,7 @@
 """The best point found so far for each instance, always judged by a true gradient."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,6 +20,19 @@ _ERROR_PER_TOLERANCE = 1e3
 """The estimated relative error of x must be below this multiple of the tolerance."""
 _NEAR_ENOUGH = 10
 """A residual within the tolerance, and this close to its target, does not earn another stage."""
+
+
+class Point(NamedTuple):
+    """A feasible x for each instance, with all that follows from its true gradient."""
+
+    x: Tensor
+    lam: Tensor
+    mu: Tensor
+    objective: Tensor
+    gradient: Tensor
+    residual: Tensor
+    target: Tensor
+    unit: Tensor
 
 
 class Search:
@@ -43,15 +57,8 @@ class Search:
         self.amplification = torch.fmax(zeros.new_ones(self.count), 1 / quadratic.stiffness)
         """An estimate of ‖H⁻¹ diag(H)‖, raised by each step that shows it to be larger."""
         x0 = zeros if x0 is None else x0 if self.unobserved is None else x0 * ~self.unobserved
-        self.x = self.feasible.restore(x0)
-        if self.x.any():
-            self.lam, self.mu, self.objective, self.gradient = primal_dual(quadratic, self.x)
-        else:  # At zero no product with A is needed.
-            self.lam, self.gradient = -quadratic.weights * quadratic.b, -quadratic.linear_term
-            self.mu, self.objective = self.gradient.clamp(min=0), quadratic.gauge.data.square() / 2
-        self.residual, self.target, _ = self.measure(
-            quadratic.gauge, self.x, self.gradient, self.amplification
-        )
+        x0 = self.feasible.restore(x0)
+        self.best = self._judged(x0, None) if x0.count_nonzero() else self._at_zero(x0)
 
     def take(self, tensor: Tensor, rows: Tensor) -> Tensor:
         """The `rows` of a tensor with a row for each instance; no copy if they are all of them."""
@@ -60,9 +67,14 @@ class Search:
     def subset(self, rows: Tensor) -> Tensor | None:
         return None if len(rows) == self.count else rows
 
+    def start(self, rows: Tensor) -> list[Tensor]:
+        """The best x of some instances, its gradient, and what `measure` says of them."""
+        x, _, _, _, *rest = self.best
+        return [self.take(tensor, rows) for tensor in (x, *rest)]
+
     def candidates(self, rows: Tensor) -> Tensor:
         """The nodes that may be positive: the face that a search starts from."""
-        everywhere = torch.ones_like(self.take(self.x, rows), dtype=torch.bool)
+        everywhere = self.best.x.new_ones(len(rows), self.best.x.shape[-1], dtype=torch.bool)
         if self.unobserved is None:
             return everywhere
         return self.feasible.face(everywhere & ~select_rows(self.unobserved, rows))
@@ -84,29 +96,21 @@ class Search:
         wanted = (residual / (error * amplification)).nan_to_num_(0.0) * (
             _ERROR_PER_TOLERANCE * self.tol
         )
-        floor = magnitude / unit * (4 * torch.finfo(x.dtype).eps)
-        return residual, torch.maximum(wanted, floor).clamp_(max=self.tol), unit
+        return residual, wanted.maximum(_floor(magnitude, unit)).clamp_(max=self.tol), unit
 
     def offer(self, rows: Tensor, x: Tensor) -> None:
         """Judge points afresh, and keep those that are better than the best so far."""
         subset = self.subset(rows)
-        gauge = self.quadratic.gauge.select(subset)
-        z = gauge.scale * x
+        z = select_rows(self.quadratic.scale, subset) * x
         dust = 4 * torch.finfo(x.dtype).eps * z.amax(-1, keepdim=True)
-        x = self.feasible.restore(torch.where(z > dust, x, 0))
-        lam, mu, objective, gradient = primal_dual(self.quadratic.select(subset), x)
-        residual, target, _ = self.measure(gauge, x, gradient, self.take(self.amplification, rows))
-        old = self.take(self.residual, rows)
-        lower = objective < self.take(self.objective, rows)
-        better = (residual < old) | (lower & ((old > self.tol) | (residual <= self.tol)))
-        new = x, lam, mu, objective, gradient, residual, target
+        new = self._judged(self.feasible.restore(x.where(z > dust, 0)), subset)
+        old = self.take(self.best.residual, rows)
+        lower = new.objective < self.take(self.best.objective, rows)
+        better = (new.residual < old) | (lower & ((old > self.tol) | (new.residual <= self.tol)))
         if subset is None and better.all():
-            self.x, self.lam, self.mu, self.objective, self.gradient, self.residual, self.target = (
-                new
-            )
+            self.best = new
             return
-        kept = self.x, self.lam, self.mu, self.objective, self.gradient, self.residual, self.target
-        for best, value in zip(kept, new, strict=True):
+        for best, value in zip(self.best, new, strict=True):
             best[rows[better]] = value[better]
 
     def observe(self, rows: Tensor, scale: Tensor, change: Tensor, response: Tensor) -> Tensor:
@@ -121,8 +125,8 @@ class Search:
 
     def wants_more(self, rows: Tensor) -> Tensor:
         """Which instances need another stage, and have the iterations left for it."""
-        enough = (_NEAR_ENOUGH * self.take(self.target, rows)).clamp(max=self.tol)
-        return (self.take(self.residual, rows) > enough) & self.has_budget(rows)
+        enough = (_NEAR_ENOUGH * self.take(self.best.target, rows)).clamp(max=self.tol)
+        return (self.take(self.best.residual, rows) > enough) & self.has_budget(rows)
 
     def record(self, rows: Tensor, x: Tensor, residual: Tensor) -> Tensor | bool:
         """Count an iteration, and say which of the instances may take another."""
@@ -138,9 +142,30 @@ class Search:
         return self._max_iter is None or self.take(self.iterations, rows) < self._max_iter
 
     def solution(self, method: str) -> Solution:
-        converged = self.residual <= self.tol
-        fields = self.x, self.lam, self.mu, self.objective, self.residual, self.iterations
-        return Solution(*fields, converged, method)
+        x, lam, mu, objective, _, residual, *_ = self.best
+        converged = residual <= self.tol
+        return Solution(x, lam, mu, objective, residual, self.iterations, converged, method)
+
+    def _judged(self, x: Tensor, subset: Tensor | None) -> Point:
+        lam, mu, objective, gradient = primal_dual(self.quadratic.select(subset), x)
+        gauge, amplification = self.quadratic.gauge.select(subset), self.amplification
+        measured = self.measure(gauge, x, gradient, select_rows(amplification, subset, 0))
+        return Point(x, lam, mu, objective, gradient, *measured)
+
+    def _at_zero(self, zeros: Tensor) -> Point:
+        """Here no product with A is needed, and the gauge holds the norms."""
+        quadratic, gauge = self.quadratic, self.quadratic.gauge
+        lam, gradient = -quadratic.weights * quadratic.b, -quadratic.linear_term
+        unit = gauge.unit(gauge.data, zeros.dtype)
+        measured = gauge.initial / unit, _floor(gauge.data, unit).clamp_(max=self.tol), unit
+        return Point(
+            zeros, lam, gradient.clamp(min=0), gauge.data.square() / 2, gradient, *measured
+        )
+
+
+def _floor(magnitude: Tensor, unit: Tensor) -> Tensor:
+    """The residual that rounding leaves."""
+    return magnitude / unit * (4 * torch.finfo(unit.dtype).eps)
 
 
 def _require_range(quadratic: Quadratic) -> None:

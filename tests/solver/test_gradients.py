@@ -169,3 +169,18 @@ def test_overflow_upstream_passes_through():
     b = (randn(4).abs() + 1).requires_grad_()
     dcr.solve(None, b, GRAPH).x.mul(torch.inf).sum().backward()
     assert not b.grad.isfinite().any()
+
+
+def test_a_second_derivative_in_b_alone():
+    b, graph = tensor([3, 1, 2], requires_grad=True), dcr.Graph.chain(3)
+    inverse = torch.linalg.inv(torch.eye(3) + graph.laplacian().to_dense())
+    second = hessian(lambda b: dcr.solve(None, b, graph).x.pow(3).sum(), b)
+    close(second, inverse @ torch.diag(6 * inverse @ b.detach()) @ inverse)
+
+
+def test_backward_inside_inference_mode():
+    b = tensor([3, 1, 2], requires_grad=True)
+    total = dcr.solve(None, b, dcr.Graph.chain(3)).x.sum()
+    with torch.inference_mode():
+        (gradient,) = torch.autograd.grad(total, b)
+    close(gradient, [1, 1, 1])

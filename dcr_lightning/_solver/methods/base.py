@@ -52,6 +52,10 @@ class Method(ABC):
         """A cheap guess of each solution's face; `default` where the method has none."""
         return default
 
+    def subset(self, rows: Tensor) -> Tensor | None:
+        """`rows` as a request takes them: None if they are all of the method's instances."""
+        return None if len(rows) == len(self.quadratic.b) else rows
+
     def numbered(self, request: Request) -> Tensor:
         """The instances of a request as indices, also where it is for all of them."""
         everyone = torch.arange(len(self.quadratic.b), device=request.free.device)

@@ -19,7 +19,8 @@ from dcr_lightning._sparse import sparse_times
 from dcr_lightning._tensors import Rows, select_rows
 
 _CACHED_ENTRIES = 2**19
-_SWEEPS = 8
+_SWEEPS = 9
+_FIRST_LENGTH = 0.7
 
 
 class Bordered(Method):
@@ -28,6 +29,8 @@ class Bordered(Method):
     exact = True
     _last: tuple[Tensor, Tensor] | None = None
     """The last v and Gv. The μ of one step comes back as the gradient of the next."""
+    _kept: tuple[Tensor, Tensor, Tensor, Tensor] | None = None
+    """The whole batch's last faces, as a mask and compacted, and their factors."""
 
     @abstractmethod
     def suits(self, active: int) -> bool:
@@ -42,24 +45,18 @@ class Bordered(Method):
         """G[index][:, index] for each row of index (batch, k)."""
 
     def step(self, request: Request) -> Step:
-        counts = (~request.free).sum(-1)
-        most, gradient = int(counts.max()), request.gradient
-        if most**2 > MAX_ENTRIES or not self.suits(int(counts.sum()) // len(counts)):
+        active, gradient = ~request.free, request.gradient
+        counts = active.sum(-1)
+        sizes = counts.tolist()
+        if max(sizes) ** 2 > MAX_ENTRIES or not self.suits(sum(sizes) // len(sizes)):
             return Step(torch.zeros_like(gradient), gradient, counts < 0)
-        change = -self._image(gradient, request.rows)
-        mu = torch.zeros_like(gradient)
-        if most:
-            move = torch.zeros_like(change) if request.move is None else request.move
-            shortfall, size = move - change, max(1, _CACHED_ENTRIES // most**2)
-            if len(counts) <= size:
-                mu = self._multipliers(request.rows, request.free, shortfall)
-            else:  # In groups of similar size, so that little is padding.
-                rows = self.numbered(request)
-                for group in counts.argsort().split(size):
-                    mu[group] = self._multipliers(
-                        rows[group], request.free[group], shortfall[group]
-                    )
-            change = torch.where(request.free, change.add_(self._image(mu, request.rows)), move)
+        image, mu = self._image(gradient, request.rows), torch.zeros_like(gradient)
+        if not any(sizes):
+            return Step(-image, mu, counts >= 0)
+        shortfall = image if request.move is None else image + request.move
+        mu.scatter_add_(-1, *self._multipliers(request, shortfall))
+        held = mu.new_zeros(()) if request.move is None else request.move
+        change = torch.where(active, held, self._image(mu, request.rows) - image)
         return Step(change, mu, counts >= 0)
 
     def _image(self, v: Tensor, rows: Rows) -> Tensor:
@@ -67,12 +64,32 @@ class Bordered(Method):
             self._last = v, self.times_inverse(v, rows)
         return self._last[1]
 
-    def _multipliers(self, rows: Rows, free: Tensor, rhs: Tensor) -> Tensor:
-        """μ, zero on the face, with (Gμ)_A = rhs_A."""
-        index, real = cholesky.compact(~free)
-        factor = cholesky.factorize(cholesky.padded(self.inverse_blocks(index, rows), real))
-        mu = cholesky.substitute(factor, rhs.gather(-1, index) * real)
-        return torch.zeros_like(rhs).scatter_add_(-1, index, mu)
+    def _multipliers(self, request: Request, rhs: Tensor) -> tuple[Tensor, Tensor]:
+        """The active sets A and G_AA⁻¹ rhs_A, in the padded form of `compact`."""
+        if request.rows is None and self._kept and self._kept[0].equal(request.free):
+            _, index, real, factor = self._kept
+        else:
+            index, real = cholesky.compact(~request.free)
+            if index.numel() * index.shape[-1] > _CACHED_ENTRIES:
+                return index, self._in_groups(request, index, real, rhs.gather(-1, index) * real)
+            factor = self._factor(request.rows, index, real)
+            if request.rows is None:
+                self._kept = request.free, index, real, factor
+        return index, cholesky.substitute(factor, rhs.gather(-1, index) * real)
+
+    def _in_groups(self, request: Request, index: Tensor, real: Tensor, rhs: Tensor) -> Tensor:
+        """Groups stay in the cache, and hold sets of similar size, so that little is padding."""
+        sizes, order = real.sum(-1).sort(descending=True)
+        rows, result, done = self.numbered(request), torch.zeros_like(rhs), 0
+        while done < len(order) and (size := int(sizes[done])):
+            group = order[done : done + max(1, _CACHED_ENTRIES // size**2)]
+            factor = self._factor(rows[group], index[group, :size], real[group, :size])
+            result[group, :size] = cholesky.substitute(factor, rhs[group, :size])
+            done += len(group)
+        return result
+
+    def _factor(self, rows: Rows, index: Tensor, real: Tensor) -> Tensor:
+        return cholesky.factorize(cholesky.padded(self.inverse_blocks(index, rows), real))
 
 
 class Inverse(Bordered):
@@ -101,7 +118,7 @@ class Inverse(Bordered):
         unit = inverse.diagonal(dim1=-2, dim2=-1).rsqrt()
         scaled = (inverse * unit.unsqueeze(-1)).mul_(unit.unsqueeze(-2)).float()
         x = normalize((x - self._image(gradient, rows)).mul_(unit), dim=-1, eps=0).float()
-        mu, length = torch.zeros_like(x), x.new_ones(1, 1)
+        mu, length = torch.zeros_like(x), x.new_full((1, 1), _FIRST_LENGTH)
         start = vector_norm(x.clamp(max=0), dim=-1)
         for _ in range(_SWEEPS):
             back = torch.minimum(x * length, mu)

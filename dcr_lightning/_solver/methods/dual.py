@@ -5,8 +5,8 @@ Then Hd = r exactly when d = K(r − Ãᵀλ) + Nc, with λ = Ãd and Nᵀ(r −
 
     H⁻¹ = K − UᵀU + VᵀV,    U = R⁻¹ÃK,    V = Q⁻¹(ZᵀU − Nᵀ),    Z = R⁻¹ÃN,
 
-where RRᵀ = I + ÃKÃᵀ and QQᵀ = ZᵀZ. That leaves the system in μ that `Bordered` solves. An inexact L†
-gives an inexact step, which the driver's true residuals then refine or reject.
+where RRᵀ = I + ÃKÃᵀ and QQᵀ = ZᵀZ. That leaves the system in μ that `Bordered` solves. An inexact
+L† gives an inexact step, which the driver's true residuals then refine or reject.
 """
 
 import torch
