@@ -47,6 +47,16 @@ def _vector_times(vector: Tensor, matrix: Tensor) -> Tensor:
     return vector @ matrix
 
 
+def dot(left: Tensor, right: Tensor) -> Tensor:
+    """The inner products of rows (..., p), as (..., 1)."""
+    return (left * right).sum(-1, keepdim=True)
+
+
+def has_fast_half(device: torch.device) -> bool:
+    """Whether products that read float16 and sum in float32 are known to be fast there."""
+    return device.type == "cpu" and torch.backends.cpu.get_cpu_capability().startswith("AVX")
+
+
 def symmetric_product(left: Tensor, right: Tensor) -> Tensor:
     """leftᵀ right, which must be symmetric. A large one is computed from its diagonal on."""
     n = left.shape[-1]

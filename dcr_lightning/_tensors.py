@@ -106,6 +106,12 @@ def outside_transforms() -> Iterator[None]:
         yield
 
 
+def ordinary(tensor: Tensor) -> Tensor:
+    """The memory of a tensor that inference mode made, as one that autograd may use."""
+    layout = tensor.storage_offset(), tensor.shape, tensor.stride()
+    return tensor.new_empty(0).set_(tensor.untyped_storage(), *layout)
+
+
 def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
     """Keep matrix products in the dtype of their arguments."""
     if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):

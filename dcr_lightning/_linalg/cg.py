@@ -2,8 +2,8 @@
 
 import torch
 from torch import Tensor
-from torch.linalg import vecdot
 
+from dcr_lightning._dense import dot
 from dcr_lightning._sparse import Multiplier
 
 
@@ -21,21 +21,26 @@ def conjugate_gradient(
     x, the whole remainder rhs − Hx, and which rows reached their goal.
     """
     x, remainder = torch.zeros_like(rhs), rhs.clone()
-    direction, previous, goal = x, torch.ones_like(goal), goal.square()
+    direction, previous, goal = x, rhs.new_ones(()), goal.square().unsqueeze(-1)
     for iteration in range(max_iter + 1):
         residual = project(remainder)
-        squared = vecdot(residual, residual)
+        squared = dot(residual, residual)
         running = squared > goal
-        if iteration == max_iter or not running.any():
+        count = int(running.count_nonzero())
+        if iteration == max_iter or not count:
             break
         search = residual if precondition is None else precondition(residual)
-        current = squared if precondition is None else vecdot(residual, search)
+        current = squared if precondition is None else dot(residual, search)
         # A row that has stopped takes steps of length 0, whatever its quotients come to.
-        momentum = torch.where(running, current / previous, 0)
-        direction = torch.addcmul(search, momentum.unsqueeze(-1), direction)
+        stopped = None if count == len(rhs) else ~running
+        direction = torch.addcmul(search, _quotient(current, previous, stopped), direction)
         image = product(direction)
-        length = torch.where(running, current / vecdot(direction, image), 0).unsqueeze(-1)
+        length = _quotient(current, dot(direction, image), stopped)
         x.addcmul_(length, direction)
         remainder.addcmul_(length, image, value=-1)
         previous = current
-    return x, remainder, squared <= goal
+    return x, remainder, (squared <= goal).squeeze(-1)
+
+
+def _quotient(top: Tensor, bottom: Tensor, stopped: Tensor | None) -> Tensor:
+    return top / bottom if stopped is None else (top / bottom).masked_fill_(stopped, 0)

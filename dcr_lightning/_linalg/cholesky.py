@@ -8,6 +8,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from dcr_lightning._sparse import flat_nonzero
+
 
 def factorize(matrix: Tensor) -> Tensor:
     """Lower factors of positive semidefinite matrices (batch, k, k).
@@ -64,7 +66,9 @@ def compact(mask: Tensor) -> tuple[Tensor, Tensor]:
         return index, torch.ones_like(index, dtype=torch.bool)
     counts = mask.sum(-1, keepdim=True)
     real = torch.arange(int(counts.max()), device=mask.device) < counts
-    index = torch.zeros_like(real, dtype=torch.int64).masked_scatter_(real, mask.nonzero()[:, 1])
+    index = torch.zeros_like(real, dtype=torch.int64).masked_scatter_(
+        real, flat_nonzero(mask) % mask.shape[-1]
+    )
     return index, real
 
 

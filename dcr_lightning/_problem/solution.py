@@ -50,13 +50,17 @@ def default_tolerance(dtype: torch.dtype) -> float:
     return max(1e-10, 100 * torch.finfo(dtype).eps)
 
 
-def primal_dual(quadratic: Quadratic, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """λ, μ, the objective and the gradient at a feasible x."""
-    misfit, smoothing = quadratic.design.apply(x) - quadratic.b, quadratic.smoothing(x)
-    lam, pull = quadratic.weights * misfit, smoothing + quadratic.l1
-    gradient = quadratic.design.adjoint(lam) + pull
-    mu = quadratic.feasible.multiplier(x, gradient).clamp(min=0).masked_fill(x > 0, 0)
-    return lam, mu, (vecdot(lam, misfit) + vecdot(x, pull + quadratic.l1)) / 2, gradient
+def evaluate(quadratic: Quadratic, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """λ, the objective and the gradient at x."""
+    misfit, pull = quadratic.design.apply(x) - quadratic.b, quadratic.smoothing(x) + quadratic.l1
+    lam = quadratic.weights * misfit
+    twice = vecdot(lam, misfit) + vecdot(x, pull) + quadratic.l1.squeeze(-1) * x.sum(-1)
+    return lam, twice / 2, quadratic.design.adjoint(lam) + pull
+
+
+def bound_multiplier(quadratic: Quadratic, x: Tensor, gradient: Tensor) -> Tensor:
+    """μ at a feasible x."""
+    return quadratic.feasible.multiplier(x, gradient).clamp(min=0) * ~x.bool()
 
 
 def solution_at(
@@ -64,7 +68,8 @@ def solution_at(
 ) -> Solution:
     """Judge a feasible x afresh. The result has the dtype of x, whatever that of the problem."""
     precise = x.to(quadratic.b.dtype)
-    lam, mu, objective, gradient = primal_dual(quadratic, precise)
+    lam, objective, gradient = evaluate(quadratic, precise)
+    mu = bound_multiplier(quadratic, precise, gradient)
     residual = quadratic.kkt_residual(precise, gradient, x.dtype)
     lam, mu, objective = lam.to(x.dtype), mu.to(x.dtype), objective.to(x.dtype)
     return Solution(

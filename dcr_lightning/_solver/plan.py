@@ -16,10 +16,10 @@ from dcr_lightning._pseudoinverse import PseudoinverseLayer
 from dcr_lightning._solver.methods.banded import Banded, find_band
 from dcr_lightning._solver.methods.base import Method
 from dcr_lightning._solver.methods.blocks import BlockKrylov
-from dcr_lightning._solver.methods.bordered import Inverse
 from dcr_lightning._solver.methods.direct import MAX_ENTRIES, Direct
 from dcr_lightning._solver.methods.dual import Dual
 from dcr_lightning._solver.methods.half import HalfKrylov
+from dcr_lightning._solver.methods.inverse import Inverse
 from dcr_lightning._solver.methods.krylov import Krylov
 from dcr_lightning._solver.methods.sparse import GraphKrylov, LatticeKrylov
 

@@ -12,14 +12,19 @@ from tqdm.auto import tqdm
 from dcr_lightning._problem import ConvergenceError, Quadratic, Solution
 from dcr_lightning._problem.inputs import checked, filled, unobserved_nodes, warn_unobserved
 from dcr_lightning._problem.quadratic import ORTHANT
-from dcr_lightning._problem.solution import default_tolerance, primal_dual, solution_at
+from dcr_lightning._problem.solution import (
+    bound_multiplier,
+    default_tolerance,
+    evaluate,
+    solution_at,
+)
 from dcr_lightning._pseudoinverse import PseudoinverseLayer
 from dcr_lightning._solver.adjoint import FaceSystem
 from dcr_lightning._solver.driver import Visit, check_limits, minimize, without_tracking
 from dcr_lightning._solver.implicit import implicit_solve
 from dcr_lightning._solver.search import Monitor
 from dcr_lightning._solver.small import solve_small
-from dcr_lightning._tensors import require_finite, tracks_gradient, without_autocast
+from dcr_lightning._tensors import ordinary, require_finite, tracks_gradient, without_autocast
 
 _INSTANCES_NAMED = 10
 
@@ -41,9 +46,11 @@ class Run:
         solution = self.primal(quadratic, x0)
         if not tracks_gradient(solution.x):
             return solution
-        with without_autocast(solution.x.device):
-            values = primal_dual(filled(quadratic), solution.x.to(quadratic.b.dtype))
-        lam, mu, objective = (value.to(self.dtype) for value in values[:3])
+        x = solution.x.to(quadratic.b.dtype)
+        with without_autocast(x.device):
+            lam, objective, gradient = evaluate(filled(quadratic), x)
+        mu = bound_multiplier(quadratic, x, gradient)
+        lam, mu, objective = (value.to(self.dtype) for value in (lam, mu, objective))
         return replace(solution, lam=lam, mu=mu, objective=objective)
 
     def primal(self, quadratic: Quadratic, x0: Tensor | None) -> Solution:
@@ -90,7 +97,7 @@ class Run:
             system = FaceSystem(flat, solution.x > 0, visits, tol)
             if self.dtype != solution.x.dtype:
                 solution = self._rounded(flat, solution)
-        return solution._map(lambda t: t.reshape((*batch, *t.shape[1:])).clone()), system
+        return solution._map(lambda t: ordinary(t.reshape((*batch, *t.shape[1:])))), system
 
     def _rounded(self, quadratic: Quadratic, precise: Solution) -> Solution:
         """The answer in the dtype of the result, judged afresh.

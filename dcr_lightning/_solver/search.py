@@ -10,7 +10,7 @@ from torch.linalg import vector_norm
 from dcr_lightning._problem import Quadratic, Solution
 from dcr_lightning._problem.gauge import Gauge
 from dcr_lightning._problem.inputs import unobserved_nodes
-from dcr_lightning._problem.solution import primal_dual
+from dcr_lightning._problem.solution import bound_multiplier, evaluate
 from dcr_lightning._tensors import select_rows
 
 Monitor = Callable[[Tensor, Tensor, Tensor], None]
@@ -27,7 +27,6 @@ class Point(NamedTuple):
 
     x: Tensor
     lam: Tensor
-    mu: Tensor
     objective: Tensor
     gradient: Tensor
     residual: Tensor
@@ -51,7 +50,7 @@ class Search:
         self.warm = x0 is not None
         self.unobserved = unobserved_nodes(quadratic)
         _require_range(quadratic)
-        zeros = torch.zeros_like(quadratic.linear_term)
+        zeros = quadratic.b.new_zeros(()).expand_as(quadratic.linear_term)
         self.iterations = torch.zeros(self.count, dtype=torch.int64, device=zeros.device)
         # Where A has a null space a weak graph is all that acts on it, and no step need show that.
         self.amplification = torch.fmax(zeros.new_ones(self.count), 1 / quadratic.stiffness)
@@ -69,7 +68,7 @@ class Search:
 
     def start(self, rows: Tensor) -> list[Tensor]:
         """The best x of some instances, its gradient, and what `measure` says of them."""
-        x, _, _, _, *rest = self.best
+        x, _, _, *rest = self.best
         return [self.take(tensor, rows) for tensor in (x, *rest)]
 
     def candidates(self, rows: Tensor) -> Tensor:
@@ -142,15 +141,15 @@ class Search:
         return self._max_iter is None or self.take(self.iterations, rows) < self._max_iter
 
     def solution(self, method: str) -> Solution:
-        x, lam, mu, objective, _, residual, *_ = self.best
-        converged = residual <= self.tol
+        x, lam, objective, gradient, residual, *_ = self.best
+        mu, converged = bound_multiplier(self.quadratic, x, gradient), residual <= self.tol
         return Solution(x, lam, mu, objective, residual, self.iterations, converged, method)
 
     def _judged(self, x: Tensor, subset: Tensor | None) -> Point:
-        lam, mu, objective, gradient = primal_dual(self.quadratic.select(subset), x)
+        lam, objective, gradient = evaluate(self.quadratic.select(subset), x)
         gauge, amplification = self.quadratic.gauge.select(subset), self.amplification
         measured = self.measure(gauge, x, gradient, select_rows(amplification, subset, 0))
-        return Point(x, lam, mu, objective, gradient, *measured)
+        return Point(x, lam, objective, gradient, *measured)
 
     def _at_zero(self, zeros: Tensor) -> Point:
         """Here no product with A is needed, and the gauge holds the norms."""
@@ -158,9 +157,7 @@ class Search:
         lam, gradient = -quadratic.weights * quadratic.b, -quadratic.linear_term
         unit = gauge.unit(gauge.data, zeros.dtype)
         measured = gauge.initial / unit, _floor(gauge.data, unit).clamp_(max=self.tol), unit
-        return Point(
-            zeros, lam, gradient.clamp(min=0), gauge.data.square() / 2, gradient, *measured
-        )
+        return Point(zeros, lam, gauge.data.square() / 2, gradient, *measured)
 
 
 def _floor(magnitude: Tensor, unit: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from benchmarks import sweep
 from dcr_lightning._linalg import cholesky
 from dcr_lightning._problem.design import as_design
 from dcr_lightning._solver import adjoint, driver, run
-from dcr_lightning._solver.methods import bordered, direct, half
+from dcr_lightning._solver.methods import bordered, direct, half, inverse
 from dcr_lightning._solver.methods.banded import Banded
 from dcr_lightning._solver.methods.dual import Dual
 from dcr_lightning._solver.methods.half import HalfKrylov
@@ -33,7 +33,7 @@ def banded(quadratic):
 STAGES = {
     "cholesky": Stage(direct.Direct),
     "banded": Stage(banded),
-    "inverse": Stage(bordered.Inverse),
+    "inverse": Stage(inverse.Inverse),
     "dual": Stage(partial(Dual, pseudoinverse=INVERSE)),
     "cg": Stage(partial(Krylov, limit=200, dtype=torch.float32)),
     "approx-chol": Stage(partial(GraphKrylov, limit=200)),
@@ -99,7 +99,7 @@ def test_warm_starts(method):
 
 @pytest.mark.parametrize("max_iter", [0, 1])
 def test_running_out_of_iterations_is_reported(method, max_iter, monkeypatch):
-    monkeypatch.setattr(bordered, "_SWEEPS", 0)  # With a good first face, one step would do.
+    monkeypatch.setattr(inverse, "_SWEEPS", 0)  # With a good first face, one step would do.
     A, b, alpha, weights = instances(shared=True)
     s = dcr.solve(A, b, GRAPH, alpha, weights, max_iter=max_iter, strict=False)
     assert not s.converged.any()

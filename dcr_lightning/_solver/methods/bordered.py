@@ -8,19 +8,13 @@ from abc import abstractmethod
 
 import torch
 from torch import Tensor
-from torch.linalg import vecdot, vector_norm
-from torch.nn.functional import normalize
 
 from dcr_lightning._linalg import cholesky
-from dcr_lightning._problem import Quadratic
 from dcr_lightning._solver.methods.base import Method, Request, Step
 from dcr_lightning._solver.methods.direct import MAX_ENTRIES
-from dcr_lightning._sparse import sparse_times
-from dcr_lightning._tensors import Rows, select_rows
+from dcr_lightning._tensors import Rows
 
 _CACHED_ENTRIES = 2**19
-_SWEEPS = 9
-_FIRST_LENGTH = 0.7
 
 
 class Bordered(Method):
@@ -43,6 +37,10 @@ class Bordered(Method):
     @abstractmethod
     def inverse_blocks(self, index: Tensor, rows: Rows) -> Tensor:
         """G[index][:, index] for each row of index (batch, k)."""
+
+    def solve_group(self, rows: Tensor, index: Tensor, real: Tensor, rhs: Tensor) -> Tensor:
+        """G_AA⁻¹ rhs for a part of a large batch, in the padded form of `compact`."""
+        return cholesky.substitute(self._factor(rows, index, real), rhs)
 
     def step(self, request: Request) -> Step:
         active, gradient = ~request.free, request.gradient
@@ -83,57 +81,10 @@ class Bordered(Method):
         rows, result, done = self.numbered(request), torch.zeros_like(rhs), 0
         while done < len(order) and (size := int(sizes[done])):
             group = order[done : done + max(1, _CACHED_ENTRIES // size**2)]
-            factor = self._factor(rows[group], index[group, :size], real[group, :size])
-            result[group, :size] = cholesky.substitute(factor, rhs[group, :size])
+            parts = (tensor[group, :size] for tensor in (index, real, rhs))
+            result[group, :size] = self.solve_group(rows[group], *parts)
             done += len(group)
         return result
 
     def _factor(self, rows: Rows, index: Tensor, real: Tensor) -> Tensor:
         return cholesky.factorize(cholesky.padded(self.inverse_blocks(index, rows), real))
-
-
-class Inverse(Bordered):
-    """Inverts H once: for a batch that shares it, or for many small problems."""
-
-    name = "inverse"
-
-    def __init__(self, quadratic: Quadratic) -> None:
-        super().__init__(quadratic)
-        hessian = quadratic.hessian()
-        factor = cholesky.factorize(hessian.reshape(-1, *hessian.shape[-2:]))
-        pivots = factor.diagonal(dim1=-2, dim2=-1)
-        self._exists = bool(cholesky.is_regular(pivots, quadratic.scale).all())
-        inverse = cholesky.inverse(factor) if self._exists else hessian
-        self._inverse = inverse.reshape(hessian.shape).contiguous()
-
-    def first_face(self, rows: Rows, x: Tensor, gradient: Tensor, default: Tensor) -> Tensor:
-        """A few projected gradient steps on the dual, min ½ μᵀGμ + qᵀGμ over μ ≥ 0, in float32.
-
-        They have Barzilai–Borwein lengths, and together cost less than one Newton step. An
-        instance on which they make little headway keeps its `default`.
-        """
-        if not self._exists:
-            return default
-        inverse = select_rows(self._inverse, rows, 2)
-        unit = inverse.diagonal(dim1=-2, dim2=-1).rsqrt()
-        scaled = (inverse * unit.unsqueeze(-1)).mul_(unit.unsqueeze(-2)).float()
-        x = normalize((x - self._image(gradient, rows)).mul_(unit), dim=-1, eps=0).float()
-        mu, length = torch.zeros_like(x), x.new_full((1, 1), _FIRST_LENGTH)
-        start = vector_norm(x.clamp(max=0), dim=-1)
-        for _ in range(_SWEEPS):
-            back = torch.minimum(x * length, mu)
-            image = sparse_times(back, scaled)
-            mu, x = mu.sub_(back), x.sub_(image)
-            length = (vecdot(back, back) / vecdot(back, image)).nan_to_num_(1.0).unsqueeze(-1)
-        converging = vector_norm(torch.minimum(mu, x), dim=-1) < start / 10
-        return torch.where(converging.unsqueeze(-1), x >= mu, default)
-
-    def suits(self, active: int) -> bool:
-        # Past this, a factor of the active block costs more than the iterations that it saves.
-        return self._exists and active <= max(128, self._inverse.shape[-1] / 4)
-
-    def times_inverse(self, v: Tensor, rows: Rows) -> Tensor:
-        return sparse_times(v, select_rows(self._inverse, rows, 2))
-
-    def inverse_blocks(self, index: Tensor, rows: Rows) -> Tensor:
-        return cholesky.principal_blocks(select_rows(self._inverse, rows, 2), index)

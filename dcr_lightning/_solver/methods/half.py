@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from dcr_lightning._dense import empty, times
+from dcr_lightning._dense import empty, has_fast_half, times
 from dcr_lightning._problem import Quadratic
 from dcr_lightning._problem.design import Dense
 from dcr_lightning._solver.methods.krylov import Krylov
@@ -35,7 +35,7 @@ class HalfKrylov(Krylov):
         """Whether the products are bound by memory, on a processor with fast float16 kernels."""
         design = quadratic.design
         large = isinstance(design, Dense) and math.prod(design.shape) >= _LARGE
-        fast = quadratic.b.is_cpu and torch.backends.cpu.get_cpu_capability().startswith("AVX")
+        fast = has_fast_half(quadratic.b.device)
         alone = len(quadratic.b) == 1 and quadratic.shares_hessian
         return large and fast and alone and not Krylov.forms_hessian(quadratic)
 
