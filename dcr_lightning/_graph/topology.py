@@ -57,13 +57,13 @@ class Topology:
     def differences(self, x: Tensor) -> Tensor:
         """xᵢ − xⱼ across each edge (i, j)."""
         tails, heads = self.edges.on(x.device)
-        return pick(x, tails) - pick(x, heads)
+        return pick(x, tails).sub_(pick(x, heads))
 
     def laplacian_product(self, weight: Tensor, x: Tensor) -> Tensor:
         """Lx. Differences come first, so a nearly constant x loses no digits."""
         tails, heads = self.edges.on(x.device)
         flow = weight * self.differences(x)
-        return sum_into(flow, tails, self.num_nodes) - sum_into(flow, heads, self.num_nodes)
+        return sum_into(flow, tails, self.num_nodes).sub_(sum_into(flow, heads, self.num_nodes))
 
     def laplacian_multiplier(self, weight: Tensor) -> Multiplier:
         """x ↦ Lx for inner loops: faster than `laplacian_product`, with no gradient."""

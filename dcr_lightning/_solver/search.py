@@ -87,11 +87,11 @@ class Search:
         tolerance, or less where the estimated error asks for it, but no less than rounding allows.
         """
         z, slack = gauge.scale * x, self.feasible.multiplier(x, gradient) / gauge.scale
-        violation = torch.minimum(z, slack)
+        violation = torch.minimum(z, slack, out=slack)
         magnitude = vector_norm(z, dim=-1) + gauge.data
         unit = gauge.unit(magnitude, x.dtype)
         residual = vector_norm(violation, dim=-1) / unit
-        error = vector_norm(violation / gauge.scale, dim=-1) / vector_norm(x, dim=-1)
+        error = vector_norm(violation.div_(gauge.scale), dim=-1) / vector_norm(x, dim=-1)
         wanted = (residual / (error * amplification)).nan_to_num_(0.0) * (
             _ERROR_PER_TOLERANCE * self.tol
         )
@@ -100,9 +100,8 @@ class Search:
     def offer(self, rows: Tensor, x: Tensor) -> None:
         """Judge points afresh, and keep those that are better than the best so far."""
         subset = self.subset(rows)
-        z = select_rows(self.quadratic.scale, subset) * x
-        dust = 4 * torch.finfo(x.dtype).eps * z.amax(-1, keepdim=True)
-        new = self._judged(self.feasible.restore(x.where(z > dust, 0)), subset)
+        x = self.feasible.restore(_without_dust(x, select_rows(self.quadratic.scale, subset)))
+        new = self._judged(x, subset)
         old = self.take(self.best.residual, rows)
         lower = new.objective < self.take(self.best.objective, rows)
         better = (new.residual < old) | (lower & ((old > self.tol) | (new.residual <= self.tol)))
@@ -114,7 +113,7 @@ class Search:
 
     def observe(self, rows: Tensor, scale: Tensor, change: Tensor, response: Tensor) -> Tensor:
         """Update `amplification` from a step and the change of gradient that it made."""
-        ratio = vector_norm(change, dim=-1) / vector_norm(response / scale / scale, dim=-1)
+        ratio = vector_norm(change, dim=-1) / vector_norm((response / scale).div_(scale), dim=-1)
         seen = torch.fmax(self.take(self.amplification, rows), ratio)
         if len(rows) == self.count:
             self.amplification = seen
@@ -158,6 +157,12 @@ class Search:
         unit = gauge.unit(gauge.data, zeros.dtype)
         measured = gauge.initial / unit, _floor(gauge.data, unit).clamp_(max=self.tol), unit
         return Point(zeros, lam, gauge.data.square() / 2, gradient, *measured)
+
+
+def _without_dust(x: Tensor, scale: Tensor) -> Tensor:
+    """0 for each entry that is negative, or lost in the rounding of the largest."""
+    z = scale * x
+    return x.where(z > 4 * torch.finfo(x.dtype).eps * z.amax(-1, keepdim=True), 0)
 
 
 def _floor(magnitude: Tensor, unit: Tensor) -> Tensor:
