@@ -1,8 +1,10 @@
 """Products with dense matrices and copies of them, by the fastest kernel for their size."""
 
-from contextlib import AbstractContextManager
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache
-from typing import Any
+from threading import RLock
 
 import numpy as np
 import torch
@@ -11,40 +13,73 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 _LARGE = 2**18
+_SLAB = 2**20
 _PANEL = 200
+_BLAS_LOCK = RLock()
+"""The limit is the whole process's, so threads that overlapped would restore the wrong one."""
 
 
 def times(rows: Tensor, matrix: Tensor) -> Tensor:
     """Row vectors (..., p) times one matrix (p, q), or times a matrix each (..., p, q)."""
     if matrix.ndim > 2:
         return (rows.unsqueeze(-2) @ matrix).squeeze(-2)
-    alone = matrix.numel() >= _LARGE and rows.numel() == rows.shape[-1]
-    if alone and matrix.is_cpu and not torch.is_grad_enabled():
+    if is_bound_by_memory(rows, matrix):
         return _vector_times(rows.flatten(), matrix).reshape(*rows.shape[:-1], -1)
     return rows @ matrix
 
 
-def _vector_times(vector: Tensor, matrix: Tensor) -> Tensor:
-    """The product is bound by memory, yet MKL runs it on one thread of an AMD processor.
+def is_bound_by_memory(rows: Tensor, matrix: Tensor) -> bool:
+    """Whether this is one vector times a large matrix on the CPU, with no gradient."""
+    alone = matrix.numel() >= _LARGE and matrix.ndim == 2 and rows.numel() == rows.shape[-1]
+    return alone and matrix.is_cpu and not torch.is_grad_enabled()
 
-    So it is cut into a batch of products over contiguous slabs, one for each thread.
-    """
-    parts = min(torch.get_num_threads(), *matrix.shape)
+
+def _vector_times(vector: Tensor, matrix: Tensor) -> Tensor:
+    """MKL runs this on one thread of an AMD processor, so it is cut into a slab for each thread."""
+    if matrix.is_contiguous() and matrix.dtype != torch.float64:
+        return row_combiner(matrix)(vector)
     if matrix.is_contiguous():
-        size = len(matrix) // parts
-        if matrix.dtype != torch.float64:  # A weighted sum of rows has a faster kernel still.
-            index = torch.arange(len(matrix), device=matrix.device)
-            starts = index[: parts * size : size].contiguous()
-            sums = embedding_bag(index, matrix, starts, mode="sum", per_sample_weights=vector)
-            return sums.sum(0)
-        cut = parts * size
-        slabs = vector[:cut].reshape(parts, 1, size) @ matrix[:cut].view(parts, size, -1)
-        return slabs.sum((0, 1)) + vector[cut:] @ matrix[cut:]
+        slabs = _slabs(matrix.numel(), matrix, vector[:, None])
+        return torch.cat([part.mT.bmm(slab) for slab, part in slabs]).sum((0, 1))
     if matrix.T.is_contiguous():
-        cut = matrix.shape[1] // parts * parts
-        slabs = vector.expand(parts, 1, -1).bmm(matrix.T[:cut].view(parts, -1, len(matrix)).mT)
-        return torch.cat([slabs.flatten(), vector @ matrix[:, cut:]])
+        slabs = _slabs(matrix.numel(), matrix.T)
+        return torch.cat([vector.expand(len(s), 1, -1).bmm(s.mT).flatten() for (s,) in slabs])
     return vector @ matrix
+
+
+def row_combiner(matrix: Tensor) -> Callable[[Tensor], Tensor]:
+    """v ↦ vᵀ matrix as a weighted sum of rows: the fastest kernel below float64."""
+    index = torch.arange(len(matrix), device=matrix.device)
+    starts = index[:: math.ceil(len(matrix) / torch.get_num_threads())].contiguous()
+    return lambda v: embedding_bag(index, matrix, starts, mode="sum", per_sample_weights=v).sum(0)
+
+
+def there_and_back(x: Tensor, matrix: Tensor, b: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """r = Ax − b and AᵀWr, for vectors. A slab of A is still in the cache for its second use."""
+    misfit, total = -b, torch.zeros_like(x)
+    for slab, r, w in _slabs(_SLAB, matrix, misfit[:, None], weights[:, None]):
+        r = r.mT.add_(x.expand(len(slab), 1, -1).bmm(slab.mT))
+        total += (r * w.mT).bmm(slab).sum((0, 1))
+    return misfit, total
+
+
+def sums_of_squares(matrix: Tensor) -> Tensor:
+    """The sum of squares of each column, with no second copy of the matrix."""
+    slabs = [slab for (slab,) in _slabs(_SLAB // 10, matrix)]
+    total = torch.zeros_like(slabs[0])
+    for slab in slabs:
+        total[: len(slab), : slab.shape[1]].addcmul_(slab, slab)
+    return total.sum((0, 1))
+
+
+def _slabs(entries: int, *matrices: Tensor) -> Iterator[Sequence[Tensor]]:
+    """Matching views (threads, rows, ·) of the matrices: each thread goes down its own share."""
+    (m, n), parts = matrices[0].shape, min(torch.get_num_threads(), len(matrices[0]))
+    cut, height = m // parts * parts, math.ceil(entries / n)
+    shares = (matrix[:cut].unflatten(0, (parts, -1)).split(height, 1) for matrix in matrices)
+    yield from zip(*shares, strict=True)
+    if cut < m:
+        yield [matrix[cut:, None] for matrix in matrices]
 
 
 def dot(left: Tensor, right: Tensor) -> Tensor:
@@ -62,7 +97,7 @@ def symmetric_product(left: Tensor, right: Tensor) -> Tensor:
     n = left.shape[-1]
     if n < 2 * _PANEL or left.ndim > 2 or right.ndim > 2 or torch.is_grad_enabled():
         return left.mT @ right
-    product, width = left.new_empty(n, n), -(-n // (n // _PANEL))
+    product, width = left.new_empty(n, n), math.ceil(n / (n // _PANEL))
     for start in range(0, n, width):
         panel = slice(start, start + width)
         torch.mm(left[:, panel].T, right[:, start:], out=product[panel, start:])
@@ -83,9 +118,11 @@ def empty(shape: torch.Size, dtype: torch.dtype) -> Tensor:
     return torch.from_numpy(memory).view(dtype).view(shape)
 
 
-def single_blas_thread() -> AbstractContextManager[Any]:
+@contextmanager
+def single_blas_thread() -> Iterator[None]:
     """For calls into SciPy, whose BLAS threads would spin against torch's and slow both."""
-    return _blas_pools().limit(limits=1)
+    with _BLAS_LOCK, _blas_pools().limit(limits=1):
+        yield
 
 
 @cache

@@ -105,10 +105,8 @@ def sparse_times(rows: Tensor, matrix: Tensor) -> Tensor:
     places, offsets = flat_nonzero(nonzero), pad(counts.cumsum(0), (1, 0))
     columns, values = places % width, rows.take(places)
     if matrix.dtype == torch.float16:
-        weights = values.half()
-        return embedding_bag(
-            columns, matrix, offsets[:-1], mode="sum", per_sample_weights=weights
-        ).float()
+        bags = columns, matrix, offsets[:-1]
+        return embedding_bag(*bags, mode="sum", per_sample_weights=values.half()).float()
     sparse = csr_matrix(offsets, columns, values, (len(rows), width))
     # Naming the reduction picks torch's own kernel, which is twice as fast as MKL's.
     return torch.sparse.mm(sparse, matrix, "sum") if matrix.is_cpu else sparse @ matrix

@@ -9,7 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dcr_lightning._dense import symmetric_product, times
+from dcr_lightning._dense import (
+    is_bound_by_memory,
+    sums_of_squares,
+    symmetric_product,
+    there_and_back,
+    times,
+)
 from dcr_lightning._sparse import Multiplier, Pattern, sum_into
 from dcr_lightning._tensors import Array, as_real, is_sparse, require_finite, sparse_entries
 
@@ -42,6 +48,11 @@ class Design(ABC):
     @abstractmethod
     def column_squares(self, weights: Tensor) -> Tensor:
         """The diagonal of AᵀWA."""
+
+    def misfit_and_pull(self, x: Tensor, b: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """r = Ax − b and AᵀWr."""
+        misfit = self.apply(x) - b
+        return misfit, self.adjoint(weights * misfit)
 
     def dense(self) -> Tensor:
         """A, of shape (..., m, n)."""
@@ -109,16 +120,20 @@ class Dense(Design):
     def adjoint(self, y: Tensor) -> Tensor:
         return times(y, self.values)
 
+    def misfit_and_pull(self, x: Tensor, b: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        alone = x.shape[:-1] == b.shape[:-1] and weights.ndim == 1
+        if not (alone and is_bound_by_memory(x, self.values) and self.values.is_contiguous()):
+            return super().misfit_and_pull(x, b, weights)
+        misfit, pull = there_and_back(x.flatten(), self.values, b.flatten(), weights)
+        return misfit.view_as(b), pull.view_as(x)
+
     def column_squares(self, weights: Tensor) -> Tensor:
         if self.values.numel() <= _BLOCK:
             return times(weights, self.values * self.values)
+        if self.values.ndim == 2 and _all_ones(weights) and not torch.is_grad_enabled():
+            return sums_of_squares(self.values)
         # In blocks that stay in the cache, and with no second copy of A.
         rows = max(1, _BLOCK * self.shape[0] // self.values.numel())
-        if _all_ones(weights):
-            total = torch.zeros_like(self.values[..., :rows, :])
-            for block in self.values.split(rows, -2):
-                total[..., : block.shape[-2], :].addcmul_(block, block)
-            return total.sum(-2)
         blocks = zip(weights.split(rows, -1), self.values.split(rows, -2), strict=True)
         return reduce(torch.add, (times(part, block * block) for part, block in blocks))
 

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from dcr_lightning._graph import Graph, require_graph
-from dcr_lightning._problem.design import Design, as_design
+from dcr_lightning._problem.design import Dense, Design, as_design
 from dcr_lightning._problem.operator import Operator
 from dcr_lightning._problem.quadratic import FIELDS, Quadratic
 from dcr_lightning._tensors import (
@@ -91,6 +91,19 @@ def assemble_with(
 def checked(quadratic: Quadratic) -> Quadratic:
     """Refuse bad values, and fill the unobserved NaNs of b with zeros."""
     quadratic.design.check()
+    return _checked_but_for_design(quadratic)
+
+
+def checked_and_flattened(quadratic: Quadratic) -> Quadratic:
+    """The same for the solver, whose diagonal of AᵀWA spares a dense A a pass of its own."""
+    flat = _checked_but_for_design(quadratic).flattened()
+    reads_all = isinstance(flat.design, Dense) and len(flat.b) and flat.weights.all()
+    if not (reads_all and flat.data_diagonal.sum().isfinite()):
+        quadratic.design.check()
+    return flat
+
+
+def _checked_but_for_design(quadratic: Quadratic) -> Quadratic:
     require_nonnegative(quadratic.weights, "weights")
     require_nonnegative(quadratic.alpha.squeeze(-1), "alpha")
     require_nonnegative(quadratic.l1.squeeze(-1), "l1")

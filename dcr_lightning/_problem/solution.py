@@ -52,10 +52,10 @@ def default_tolerance(dtype: torch.dtype) -> float:
 
 def evaluate(quadratic: Quadratic, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """λ, the objective and the gradient at x."""
-    misfit, pull = quadratic.design.apply(x) - quadratic.b, quadratic.smoothing(x) + quadratic.l1
-    lam = quadratic.weights * misfit
-    twice = vecdot(lam, misfit) + vecdot(x, pull) + quadratic.l1.squeeze(-1) * x.sum(-1)
-    return lam, twice / 2, quadratic.design.adjoint(lam) + pull
+    misfit, fit = quadratic.design.misfit_and_pull(x, quadratic.b, quadratic.weights)
+    lam, rest = quadratic.weights * misfit, quadratic.smoothing(x) + quadratic.l1
+    twice = vecdot(lam, misfit) + vecdot(x, rest) + quadratic.l1.squeeze(-1) * x.sum(-1)
+    return lam, twice / 2, fit + rest
 
 
 def bound_multiplier(quadratic: Quadratic, x: Tensor, gradient: Tensor) -> Tensor:

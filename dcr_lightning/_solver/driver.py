@@ -72,7 +72,7 @@ def minimize(
 
 
 def without_tracking(quadratic: Quadratic) -> AbstractContextManager[Any]:
-    """Inference mode, which makes small operations faster. Make its tensors `ordinary` for the caller.
+    """Inference mode, for faster small operations. Give the caller `ordinary` tensors.
 
     The functions of an `Operator` may use autograd, so they run in plain `no_grad`.
     """

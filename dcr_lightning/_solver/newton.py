@@ -21,7 +21,7 @@ from dcr_lightning._tensors import select_rows
 _MAX_STEPS = 50
 _PATIENCE = 3
 _FORCING_WHILE_SEARCHING = 0.15
-_FORCING_ONCE_SETTLED = 1e-3
+_FORCING_ONCE_SETTLED = 1e-4
 
 
 def newton(search: Search, method: Method, rows: Tensor) -> Tensor:

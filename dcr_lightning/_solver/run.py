@@ -10,7 +10,12 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from dcr_lightning._problem import ConvergenceError, Quadratic, Solution
-from dcr_lightning._problem.inputs import checked, filled, unobserved_nodes, warn_unobserved
+from dcr_lightning._problem.inputs import (
+    checked_and_flattened,
+    filled,
+    unobserved_nodes,
+    warn_unobserved,
+)
 from dcr_lightning._problem.quadratic import ORTHANT
 from dcr_lightning._problem.solution import (
     bound_multiplier,
@@ -76,7 +81,7 @@ class Run:
     ) -> tuple[Solution, FaceSystem]:
         batch = quadratic.batch_shape
         with without_tracking(quadratic), without_autocast(quadratic.b.device):
-            flat = checked(quadratic).flattened()
+            flat = checked_and_flattened(quadratic)
             if x0 is not None:
                 require_finite(x0, "x0")
                 x0 = x0.detach().expand(*batch, -1).reshape(math.prod(batch), x0.shape[-1])

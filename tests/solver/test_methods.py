@@ -188,6 +188,30 @@ def test_a_problem_too_hard_for_float16_goes_on(monkeypatch):
     assert relative_error(s.x, scipy_solution(A, b, graph, 1e-6)) < 1e-7
 
 
+@pytest.mark.parametrize("iterates", [True, False])
+def test_a_large_batch_iterates_on_its_blocks_or_else_factorises(monkeypatch, iterates):
+    if not iterates:
+        monkeypatch.setattr(inverse, "_ITERATIONS", 3)
+    graph, A = dcr.Graph.grid(20, 20), randn(800, 400) / 800**0.5
+    alpha, truth = 0.5, (randn(340, 400) + 0.8).clamp(min=0)
+    H, mu = hessian(A, graph, alpha), (truth == 0) * (0.1 + randn(340, 400, seed=1).abs())
+    b = torch.linalg.solve(A.T @ A, (truth @ H - mu).T).T @ A.T  # So that H truth − Aᵀb = μ.
+    outcomes, iterate = [], inverse._iterate
+    monkeypatch.setattr(
+        inverse, "_iterate", lambda *a: outcomes.append(iterate(*a)) or outcomes[-1]
+    )
+    s = dcr.solve(A, b.requires_grad_(), graph, alpha)
+    assert s.method.startswith("inverse")
+    assert {outcome is not None for outcome in outcomes} == {iterates}
+    assert relative_error(s.x, truth) < 1e-7
+    assert torch.equal(s.x == 0, truth == 0)
+    (gradient,) = torch.autograd.grad(s.x.sum(), b)
+    for i in (0, 339):
+        free = truth[i] > 0
+        expected = A[:, free] @ torch.linalg.inv(H[free][:, free]).sum(1)
+        assert relative_error(gradient[i], expected) < 1e-7
+
+
 def test_an_ill_conditioned_problem_ends_in_the_safeguard():
     A = blur(100, 5)
     assert dcr.solve(A, randn(100) + 1, dcr.Graph.chain(100), 0).method.endswith("(cholesky)")

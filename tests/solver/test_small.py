@@ -1,8 +1,11 @@
 """The shortcut for one small problem gives what the driver gives, or stands aside."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 import torch
+from threadpoolctl import threadpool_info
 
 import dcr_lightning as dcr
 from dcr_lightning._solver import small
@@ -99,3 +102,13 @@ def test_shapes_dtypes_and_storages(lead, dtype, storage):
     assert s.objective.shape == s.iterations.shape == s.converged.shape == lead
     error = relative_error(s.x.double(), scipy_solution(A, b.double(), GRAPH))
     assert error < max(1e-12, torch.finfo(dtype).eps)
+
+
+def test_solves_on_many_threads_leave_the_blas_as_it_was():
+    A, graph = randn(150, 100), dcr.Graph.chain(100)
+    dcr.solve(A, randn(150), graph)
+    before = threadpool_info()
+    with ThreadPoolExecutor(4) as pool:
+        solutions = list(pool.map(lambda b: dcr.solve(A, b, graph), randn(100, 150)))
+    assert {s.method for s in solutions} == {"nnls"}
+    assert threadpool_info() == before

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from dcr_lightning._dense import empty, has_fast_half, times
+from dcr_lightning._dense import empty, has_fast_half, row_combiner
 from dcr_lightning._problem import Quadratic
 from dcr_lightning._problem.design import Dense
 from dcr_lightning._solver.methods.krylov import Krylov
@@ -44,10 +44,14 @@ class HalfKrylov(Krylov):
         lengths = quadratic.data_diagonal.sqrt().float()
         copy = _unit_columns(quadratic.design.values, quadratic.weights, lengths)
 
+        combine, tiny = row_combiner(copy), torch.finfo(lengths.dtype).tiny
+
         def product(v: Tensor) -> Tensor:
-            v = v * lengths
-            size = vector_norm(v).clamp_(min=torch.finfo(v.dtype).tiny)
-            return times(copy.mv(v.div_(size).half()[0]), copy) * (size * lengths[None])
+            v = v.squeeze(0) * lengths
+            size = max(vector_norm(v).item(), tiny)
+            return (
+                combine(copy.mv(v.div_(size).half())).float().mul_(lengths).mul_(size).unsqueeze(0)
+            )
 
         return product
 

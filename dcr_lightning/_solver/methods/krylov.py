@@ -35,6 +35,17 @@ class Krylov(Method):
         self._limit, self._dtype = limit, dtype or quadratic.b.dtype
         self.precision = 20 * torch.finfo(self._dtype).eps
 
+    def first_face(self, rows: Rows, x: Tensor, gradient: Tensor, default: Tensor) -> Tensor:
+        """From zero, the face that diag(AᵀWA) + αL would give, by projected Jacobi sweeps."""
+        if self._smoother is None or x.any():
+            return default
+        neighbours, radius, degree = self._smoother
+        pull = _normalized(gradient / -self.quadratic.scale, self._dtype)[0]
+        z = chebyshev_inverse(neighbours, radius, degree)(pull)
+        for _ in range(degree):
+            z = neighbours(z.clamp_(min=0)).add_(pull)
+        return z > 0
+
     def preconditioner(self, request: Request) -> Multiplier | None:
         """An approximate inverse of the scaled H on the face.
 
@@ -133,7 +144,7 @@ class Krylov(Method):
             / quadratic.scale[heads]
         )
         entries = torch.cat([weight, weight, torch.zeros_like(quadratic.scale)]).to(self._dtype)
-        degree = min(affordable, math.ceil(1.5 / math.sqrt(share)))
+        degree = min(affordable, round(1.5 / math.sqrt(share)))
         return topology.pattern.multiplier(entries), 1 - share, degree
 
     @cached_property
