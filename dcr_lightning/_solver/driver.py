@@ -2,6 +2,7 @@
 
 import math
 from contextlib import AbstractContextManager
+from functools import lru_cache
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -53,11 +54,14 @@ def minimize(
         everyone = torch.arange(search.count, device=quadratic.b.device)
         pending = search.wants_more(everyone)
         cycled, names = torch.zeros_like(pending), []
+        # A safeguard goes on with the method before it, if both are for the whole batch.
+        whole = lru_cache(1)(lambda build: build(quadratic))
         for stage in plan(quadratic, pseudoinverse) if pending.any() else ():
             rows = (pending if stage.safeguard else pending & ~cycled).nonzero().squeeze(-1)
             if not len(rows):
                 continue
-            method = stage.build(quadratic.select(search.subset(rows)))
+            subset = search.subset(rows)
+            method = whole(stage.build) if subset is None else stage.build(quadratic.select(subset))
             if stage.safeguard:
                 descend(search, method, rows, interior_point(search, method, rows))
             else:

@@ -29,9 +29,8 @@ def interior_point(search: Search, method: Method, rows: Tensor) -> Tensor:
     near, face, damping = x.clone(), free, gauge.scale / height * x.shape[-1] ** 0.5
     local = torch.arange(len(rows), device=rows.device)
     for _ in range(_MAX_STEPS):
-        subset = method.subset(local)
-        request = Request(subset, free, gradient, torch.zeros_like(x[:, 0]), _FORCING)
-        dx, dz = _mehrotra_step(method, request, x, z, damping)
+        request = Request(method.subset(local), free, gradient, torch.zeros_like(x[:, 0]), _FORCING)
+        dx, dz, response = _mehrotra_step(method, request, x, z, damping)
         # Tapia's indicator: near the solution, the one of x and z that is bound for 0 falls faster.
         previous, face = face, feasible.face(free & (dx * z > dz * x))
         decisive = (torch.minimum(dx / x, dz / z) < -0.7).logical_or(~free).all(-1)
@@ -39,7 +38,7 @@ def interior_point(search: Search, method: Method, rows: Tensor) -> Tensor:
         sound = (x + z).sum(-1).isfinite()
         near[local[sound]] = feasible.restore(x * face)[sound]
 
-        gradient = quadratic.select(subset).gradient(x)
+        gradient = gradient + response
         unit = gauge.unit(gauge.magnitude(x), x.dtype)
         budget = search.record(
             rows[local], x, gauge.residual(x, feasible.multiplier(x, gradient), x.dtype)
@@ -56,24 +55,26 @@ def interior_point(search: Search, method: Method, rows: Tensor) -> Tensor:
 
 def _mehrotra_step(
     method: Method, request: Request, x: Tensor, z: Tensor, damping: Tensor
-) -> tuple[Tensor, Tensor]:
+) -> tuple[Tensor, ...]:
     """A Newton step for ∇f(x) + τ damping = z and xz = τ, with τ from a trial step towards 0.
 
     Where the solutions are unbounded, `damping` stops the barrier from pushing x far out on them.
+    Returns the changes of x, z and ∇f.
     """
     reciprocal = torch.where(request.free, 1 / x, 0)
-    request = request._replace(shift=z * reciprocal)
+    shift = z * reciprocal
 
-    def towards(tau: Tensor | float, curvature: Tensor | float) -> tuple[Tensor, Tensor, Tensor]:
+    def towards(tau: Tensor | float, curvature: Tensor | float) -> tuple[Tensor, ...]:
         pull = (tau - curvature) * reciprocal
-        dx = method.step(request._replace(gradient=request.gradient + tau * damping - pull)).change
-        dz = (pull - z - z * reciprocal * dx) * request.free
+        slope = request.gradient + tau * damping - pull
+        dx, final_slope, _ = method.step(request._replace(gradient=slope, shift=shift))
+        dz = (pull - z - shift * dx) * request.free
         steepest = torch.minimum(dx * reciprocal, dz / z).amin(-1, keepdim=True)
-        return dx, dz, -1 / steepest.clamp(max=-_TO_BOUNDARY)
+        return dx, dz, final_slope - slope - shift * dx, -1 / steepest.clamp(max=-_TO_BOUNDARY)
 
-    dx, dz, reach = towards(0.0, 0.0)
+    dx, dz, _, reach = towards(0.0, 0.0)
     gap, reach = (x * z).sum(-1, keepdim=True), reach.clamp(max=1)
     predicted = ((x + reach * dx) * (z + reach * dz)).sum(-1, keepdim=True)
     centre = (predicted / gap) ** 3 * gap / request.free.sum(-1, keepdim=True)
-    dx, dz, reach = towards(centre, reach * dx * dz)
-    return _TO_BOUNDARY * reach * dx, _TO_BOUNDARY * reach * dz
+    *changes, reach = towards(centre, reach * dx * dz)
+    return tuple(_TO_BOUNDARY * reach * change for change in changes)

@@ -1,9 +1,10 @@
 """Banded Cholesky factors, for a short kernel on a chain. CPU only."""
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse
 import torch
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.linalg import lapack
 from torch import Tensor
 
 from dcr_lightning._dense import single_blas_thread
@@ -11,6 +12,7 @@ from dcr_lightning._linalg import cholesky
 from dcr_lightning._problem import Quadratic
 from dcr_lightning._problem.design import Dense, Sparse
 from dcr_lightning._solver.methods.base import Method, Request, Step
+from dcr_lightning._solver.methods.kept import KeptFactors
 from dcr_lightning._sparse import Pattern
 from dcr_lightning._tensors import select_rows
 
@@ -25,44 +27,41 @@ class Banded(Method):
         super().__init__(quadratic)
         self._design, self._width = design.pattern.scipy(design.values), width
         self._hessians: dict[int, tuple[scipy.sparse.csr_array, np.ndarray]] = {}
-        self._kept: dict[int, tuple[Tensor, Tensor | None, np.ndarray]] = {}
+        self._kept = KeptFactors[np.ndarray]()
 
     def step(self, request: Request) -> Step:
-        rows = self.numbered(request)
+        rows = self.numbered(request).tolist()
+        move = torch.zeros_like(request.gradient) if request.move is None else request.move
         with single_blas_thread():
-            steps = [self._step(row, request, place) for place, row in enumerate(rows.tolist())]
+            factors = self._kept.of(request, rows, self._factor)
+            given = request.gradient.numpy(), move.numpy(), request.free.numpy()
+            steps = list(map(self._step, rows, factors, *given))
         change, gradient, pivots = (torch.from_numpy(np.stack(p)) for p in zip(*steps, strict=True))
         if request.shift is not None:
             gradient += request.shift * change
         scale = select_rows(self.quadratic.scale, request.rows)
         return Step(change, gradient, cholesky.is_regular(pivots, scale))
 
-    def _step(self, row: int, request: Request, place: int) -> tuple[np.ndarray, ...]:
-        hessian, factor = self._hessian(row)[0], self._factor(row, request, place)
-        gradient = request.gradient[place].numpy()
-        move = np.zeros_like(gradient) if request.move is None else request.move[place].numpy()
-        rhs = -(gradient + hessian @ move if move.any() else gradient) * request.free[place].numpy()
-        change = move + scipy.linalg.cho_solve_banded((factor, True), rhs, check_finite=False)
+    def _step(
+        self, row: int, factor: np.ndarray, gradient: np.ndarray, move: np.ndarray, free: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        hessian = self._hessian(row)[0]
+        rhs = -(gradient + hessian @ move if move.any() else gradient) * free
+        change = move + lapack.dpbtrs(factor, rhs, lower=True)[0]
         return change, gradient + hessian @ change, factor[0]
 
-    def _factor(self, row: int, request: Request, place: int) -> np.ndarray:
-        free, shift = request.free[place], request.shift
-        if row in self._kept and self._kept[row][1] is shift and self._kept[row][0].equal(free):
-            return self._kept[row][2]
+    def _factor(self, row: int, free: Tensor, shift: Tensor | None) -> np.ndarray:
         band, inside = self._hessian(row)[1], free.numpy()
-        below = np.lib.stride_tricks.sliding_window_view(
-            np.pad(inside, (0, self._width)), len(band)
-        )
-        matrix = band.copy("F") if inside.all() else band * (below & inside[:, None]).T
-        diagonal = np.where(band[0] > 0, band[0], 1) + (
-            0 if shift is None else shift[place].numpy()
-        )
+        diagonal = np.where(band[0] > 0, band[0], 1) + (0 if shift is None else shift.numpy())
+        if not inside.all():
+            below = sliding_window_view(np.pad(inside, (0, self._width)), len(band))
+            band = band * (below & inside[:, None]).T
         for growth in (0, *cholesky.growths(len(band), self.quadratic.b.dtype)):
+            matrix = band.copy("F")
             matrix[0] = diagonal * (1 + growth)
-            factor, failed = scipy.linalg.lapack.dpbtrf(matrix, lower=True)
+            factor, failed = lapack.dpbtrf(matrix, lower=True, overwrite_ab=True)
             if not failed:
                 break
-        self._kept[row] = free.clone(), shift, factor
         return factor
 
     def _hessian(self, row: int) -> tuple[scipy.sparse.csr_array, np.ndarray]:

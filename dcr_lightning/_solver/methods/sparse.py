@@ -10,6 +10,7 @@ from dcr_lightning._linalg.preconditioner import approximate_cholesky, multigrid
 from dcr_lightning._problem import Quadratic
 from dcr_lightning._problem.design import Dense, Sparse
 from dcr_lightning._solver.methods.base import Request
+from dcr_lightning._solver.methods.kept import KeptFactors
 from dcr_lightning._solver.methods.krylov import Krylov
 from dcr_lightning._sparse import Multiplier, pick
 
@@ -28,11 +29,10 @@ class GraphKrylov(Krylov):
 
     def __init__(self, quadratic: Quadratic, limit: int) -> None:
         super().__init__(quadratic, limit)
-        self._kept: dict[int, tuple[Tensor, Tensor | None, Multiplier]] = {}
+        self._kept = KeptFactors[Multiplier](_STALE_FRACTION)
 
     def preconditioner(self, request: Request) -> Multiplier:
-        rows = self.numbered(request).tolist()
-        factors = [self._factor(row, request, place) for place, row in enumerate(rows)]
+        factors = self._kept.of(request, self.numbered(request).tolist(), self._factor)
         scale = self.scale(request) * request.free
 
         def precondition(residual: Tensor) -> Tensor:
@@ -41,15 +41,7 @@ class GraphKrylov(Krylov):
 
         return precondition
 
-    def _factor(self, row: int, request: Request, place: int) -> Multiplier:
-        free, shift = request.free[place], request.shift
-        if row in self._kept:
-            face, old_shift, factor = self._kept.pop(row)
-            if old_shift is shift and (face != free).sum() <= _STALE_FRACTION * len(free):
-                self._kept[row] = face, shift, factor
-                return factor
-            del factor  # Free it before its successor is built.
-
+    def _factor(self, row: int, free: Tensor, shift: Tensor | None) -> Multiplier:
         def own(tensor: Tensor) -> Tensor:
             return tensor[row] if tensor.ndim > 1 else tensor
 
@@ -60,10 +52,8 @@ class GraphKrylov(Krylov):
         # An edge that leaves the face grounds its end.
         grounding = own(self._grounding) + topology.degrees(weight * ~inside)
         if shift is not None:
-            grounding = grounding + shift[place]
-        factor = self._approximate(topology, weight * inside, grounding)
-        self._kept[row] = free.clone(), shift, factor
-        return factor
+            grounding = grounding + shift
+        return self._approximate(topology, weight * inside, grounding)
 
     @cached_property
     def _grounding(self) -> Tensor:
