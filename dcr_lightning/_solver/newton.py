@@ -37,7 +37,7 @@ def newton(search: Search, method: Method, rows: Tensor) -> Tensor:
         residual = search.take(search.best.residual, current)
         wanting = (residual > search.take(search.best.target, current)) & (residual < before / 4)
         local = local[wanting & ~(stalled | unsuited) & search.has_budget(current)]
-    return cycled
+    return cycled & (not method.rough)
 
 
 class _Faces(NamedTuple):

@@ -14,6 +14,7 @@ from dcr_lightning._problem.design import as_design
 from dcr_lightning._solver import adjoint, driver, run
 from dcr_lightning._solver.methods import bordered, direct, half, inverse
 from dcr_lightning._solver.methods.banded import Banded
+from dcr_lightning._solver.methods.base import Step
 from dcr_lightning._solver.methods.dual import Dual
 from dcr_lightning._solver.methods.half import HalfKrylov
 from dcr_lightning._solver.methods.krylov import Krylov
@@ -177,6 +178,24 @@ def test_float16_products_reach_float64_accuracy(monkeypatch, units, weighted):
     (gradient,) = torch.autograd.grad((s.x * scale * v).sum(), b)
     expected = weights * ((A / scale)[:, free] @ torch.linalg.solve(H[free][:, free], v[free]))
     assert relative_error(gradient, expected) < 1e-8
+
+
+@pytest.mark.parametrize(("offset", "expected"), [(0, "half-cg"), (3, "cg")])
+def test_float16_is_not_tried_on_a_positive_matrix(monkeypatch, offset, expected):
+    monkeypatch.setattr(half, "has_fast_half", lambda _: True)
+    A, graph = randn(2000, 1100) + offset, dcr.Graph.chain(1100)
+    b = A @ (1 + randn(1100).abs())
+    s = dcr.solve(A, b, graph, 2000)
+    assert s.method == expected
+    assert relative_error(s.x, torch.linalg.solve(hessian(A, graph, 2000), b @ A)) < 1e-6
+
+
+def test_a_stall_in_float16_does_not_call_the_safeguard(monkeypatch):
+    monkeypatch.setattr(HalfKrylov, "suits", lambda _: True)
+    monkeypatch.setattr(
+        HalfKrylov, "step", lambda _, r: Step(0 * r.gradient, r.gradient, r.free.any(-1))
+    )
+    assert dcr.solve(randn(600, 300), randn(600), dcr.Graph.chain(300)).method == "half-cg+cg"
 
 
 def test_a_problem_too_hard_for_float16_goes_on(monkeypatch):

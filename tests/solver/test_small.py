@@ -112,3 +112,17 @@ def test_solves_on_many_threads_leave_the_blas_as_it_was():
         solutions = list(pool.map(lambda b: dcr.solve(A, b, graph), randn(100, 150)))
     assert {s.method for s in solutions} == {"nnls"}
     assert threadpool_info() == before
+
+
+def test_gradients_match_the_driver_with_missing_readings():
+    def gradients(max_iter):
+        given = instance()
+        given["b"][given["weights"] == 0] = torch.nan
+        leaves = [value.requires_grad_() for value in given.values()]
+        s = dcr.solve(graph=GRAPH, max_iter=max_iter, **given)
+        return s.method, torch.autograd.grad(s.x @ randn(20) + s.objective, leaves)
+
+    (quick, ours), (driven, theirs) = gradients(None), gradients(100)
+    assert (quick, driven) == ("nnls", "cholesky")
+    for one, other in zip(ours, theirs, strict=True):
+        close(one, other)

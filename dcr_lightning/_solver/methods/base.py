@@ -42,6 +42,8 @@ class Method(ABC):
     name: ClassVar[str]
     exact: ClassVar[bool] = False
     """Whether a step ignores `goal` and `forcing`, and solves as well as rounding lets it."""
+    rough: ClassVar[bool] = False
+    """Whether rounding alone may stall its steps, so that a stall is no sign of a cycle."""
     precision: float = 0.0
     """The factor by which a residual can fall before the recurrence for it is mere rounding."""
 

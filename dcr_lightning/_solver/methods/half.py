@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 from torch.linalg import vector_norm
+from torch.nn.functional import normalize
 
 from dcr_lightning._dense import empty, has_fast_half, row_combiner
 from dcr_lightning._problem import Quadratic
@@ -15,6 +16,7 @@ from dcr_lightning._tensors import Rows
 
 _LARGE = 2**21
 _BLOCK = 2**19
+_SAMPLED_ROWS = 16
 
 
 class HalfKrylov(Krylov):
@@ -25,6 +27,7 @@ class HalfKrylov(Krylov):
     """
 
     name = "half-cg"
+    rough = True
 
     def __init__(self, quadratic: Quadratic, limit: int) -> None:
         super().__init__(quadratic, limit, torch.float32)
@@ -32,12 +35,14 @@ class HalfKrylov(Krylov):
 
     @staticmethod
     def suits(quadratic: Quadratic) -> bool:
-        """Whether the products are bound by memory, on a processor with fast float16 kernels."""
+        """Whether the products are bound by memory, and float16 is fast and likely to do."""
         design = quadratic.design
         large = isinstance(design, Dense) and math.prod(design.shape) >= _LARGE
         fast = has_fast_half(quadratic.b.device)
         alone = len(quadratic.b) == 1 and quadratic.shares_hessian
-        return large and fast and alone and not Krylov.forms_hessian(quadratic)
+        if not (large and fast and alone) or Krylov.forms_hessian(quadratic):
+            return False
+        return not _has_dominant_direction(quadratic)
 
     def gram_multiplier(self, rows: Rows) -> Multiplier:
         quadratic = self.quadratic
@@ -54,6 +59,18 @@ class HalfKrylov(Krylov):
             )
 
         return product
+
+
+def _has_dominant_direction(quadratic: Quadratic) -> bool:
+    """Whether sampled rows are far from orthogonal, as those of a positive A are.
+
+    AᵀA then has a huge eigenvalue, whose rounding in float16 would swamp the others.
+    """
+    m, n = quadratic.design.shape
+    sample = quadratic.design.values[:: math.ceil(m / _SAMPLED_ROWS)] / quadratic.scale
+    sample = normalize(sample, dim=-1, eps=torch.finfo(sample.dtype).tiny)
+    cosines = (sample @ sample.T).fill_diagonal_(0)
+    return bool(cosines.square().mean() > 10 / n)  # Random rows give 1 / n.
 
 
 def _unit_columns(matrix: Tensor, weights: Tensor, lengths: Tensor) -> Tensor:
