@@ -74,16 +74,20 @@ class Quadratic:
         return self.design.column_squares(self.weights)
 
     @cached_property
+    def graph_diagonal(self) -> Tensor:
+        """The diagonal of αL."""
+        return self.alpha * self.topology.degrees(self.edge_weight)
+
+    @cached_property
     def scale(self) -> Tensor:
         """s = √diag(H), the natural unit of each coordinate; 1 where H has a zero row."""
-        diagonal = self.data_diagonal + self.alpha * self.topology.degrees(self.edge_weight)
-        diagonal = self.feasible.common_unit(diagonal)
+        diagonal = self.feasible.common_unit(self.data_diagonal + self.graph_diagonal)
         return torch.where(diagonal > 0, diagonal, 1).sqrt()
 
     @cached_property
     def stiffness(self) -> Tensor:
         """tr(αL) / tr(AᵀWA): how much of H is the graph's."""
-        return 2 * (self.alpha * self.edge_weight).sum(-1) / self.data_diagonal.sum(-1)
+        return self.graph_diagonal.sum(-1) / self.data_diagonal.sum(-1)
 
     @cached_property
     def gauge(self) -> Gauge:

@@ -172,14 +172,16 @@ def _floor(magnitude: Tensor, unit: Tensor) -> Tensor:
 
 def _require_range(quadratic: Quadratic) -> None:
     """Refuse data on which the residual itself would mislead."""
-    initial, stiffness = quadratic.gauge.initial, quadratic.stiffness
+    initial, sums = quadratic.gauge.initial, quadratic.topology.component_sums
     overflow = not (initial + quadratic.gauge.data + quadratic.scale.sum(-1)).isfinite().all()
     if overflow or (not initial.all() and (quadratic.linear_term[initial == 0] > 0).any()):
         raise ValueError(
             f"the squares of A, b or alpha are beyond the range of {initial.dtype}; rescale them"
         )
+    data = quadratic.feasible.common_unit(quadratic.data_diagonal)
+    stiffness = sums(quadratic.graph_diagonal) / sums(data)
     if (worst := stiffness.nan_to_num(posinf=0).max()) * torch.finfo(initial.dtype).eps > 2e-3:
         raise ValueError(
-            f"alpha L outweighs AᵀWA {worst:.0e} times, so the data are lost in the rounding of "
-            f"{initial.dtype}; lower alpha, or rescale A and b"
+            f"alpha L outweighs AᵀWA {worst:.0e} times on a component of the graph, so the data "
+            f"are lost in the rounding of {initial.dtype}; lower alpha, or rescale A and b"
         )

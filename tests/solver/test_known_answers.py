@@ -274,3 +274,14 @@ def test_harwell_boeing_problems(real_data, name, alpha, objective, zeros):
     s = dcr.solve(A, b.ravel(), dcr.Graph.chain(A.shape[1]), alpha)
     assert s.objective == pytest.approx(objective, rel=1e-9)
     assert (s.x == 0).sum() == zeros
+
+
+@pytest.mark.parametrize("other_weight", [1.0, 1e17])
+def test_a_component_whose_data_are_lost_in_rounding_is_refused(other_weight):
+    def solve(stiff):
+        graph = dcr.Graph.from_edges([[0, 2, 3], [1, 3, 4]], [1.0, stiff, stiff])
+        return dcr.solve(None, [1, 1, 1, 2, 6], graph, weights=[other_weight] * 2 + [1, 1, 1])
+
+    close(solve(1e9).x, [1, 1, 3, 3, 3], 1e-6)
+    with pytest.raises(ValueError, match="outweighs"):
+        solve(1e17)

@@ -26,7 +26,7 @@ class BlockKrylov(Krylov):
         def by_node(v: Tensor) -> Tensor:
             return v.expand(count, -1).unflatten(-1, (k, -1))
 
-        diagonal = part.alpha * part.topology.degrees(part.edge_weight)
+        diagonal = part.graph_diagonal
         if request.shift is not None:
             diagonal = diagonal + request.shift
         unit = by_node(request.free / scale)
