@@ -92,20 +92,6 @@ class ProblemFiles:
         """The rows, so many at a time, in memory that does not grow with a text file's length."""
         return map(self._observations, self._tables(rows))
 
-    def read_signals(self, path: FilePath) -> Tensor:
-        """A value for every node, (rows, n), such as what `writer` wrote."""
-        names, dialect = self.graph.names, replace(self._dialect, header=None)
-        table = _as_row(read_table(path, expected=names, dialect=dialect), len(names))
-        if table.columns is None and table.values.shape[1] == len(names):
-            signals = _spread(table.values, self.order, len(names))
-        else:
-            matched, places = match_nodes(path, table, names, len(names))
-            signals = _spread(table.values, places, len(matched))[:, : len(names)]
-        if np.isnan(signals).any():
-            row, node = np.argwhere(np.isnan(signals))[0]
-            raise ValueError(f"{path}: row {row + 1} has no value for the node {names[node]}")
-        return torch.from_numpy(signals)
-
     def writer(self, path: FilePath) -> TableWriter:
         """A writer for x (rows, n), under the nodes' names and in the order of the input."""
         return TableWriter(path, self.graph.names, self.label_header, order=self.order.tolist())

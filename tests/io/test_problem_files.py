@@ -35,7 +35,6 @@ def test_columns_are_matched_by_name_and_written_back_in_their_order(files, tmp_
         "day,c,z,a,b",
         "tue,4.0,5.0,6.0,0.0",
     ]
-    assert torch.equal(problem.read_signals(tmp_path / "x.csv"), whole.b)
 
 
 @pytest.mark.parametrize(
@@ -95,11 +94,6 @@ def test_mismatches(files, graph, observations, design, message):
         files(graph, observations, design)
 
 
-def test_signals_must_be_complete(files, saved):
-    with pytest.raises(ValueError, match="row 1 has no value for the node b"):
-        files(CHAIN, "a,b,c\n1,2,3\n").read_signals(saved("a,c\n1,2\n"))
-
-
 def test_traffic(real_data):
     folder = real_data / "traffic"
     with pytest.warns(UserWarning, match="isolated nodes: 717804$"):
@@ -118,4 +112,3 @@ def test_an_array_is_written_in_the_order_of_the_input(files, tmp_path):
     with problem.writer(tmp_path / "x.npy") as writer:
         writer.write(problem.read().b)
     assert np.load(tmp_path / "x.npy").tolist() == [[1, 2, 3]]
-    assert problem.read_signals(tmp_path / "x.npy").tolist() == [[2, 3, 1]]
