@@ -89,14 +89,12 @@ def tracks_gradient(tensor: Tensor) -> bool:
     return tensor.requires_grad or (inner is not tensor and tracks_gradient(inner))
 
 
-def is_traced(tensor: Tensor) -> bool:
-    """Whether autograd, in either mode, or a `torch.func` transform follows `tensor`."""
-    return tensor.requires_grad or is_transformed(tensor) or unpack_dual(tensor).tangent is not None
-
-
-def is_transformed(tensor: Tensor) -> bool:
-    """Whether a `torch.func` transform has wrapped `tensor`."""
-    return torch.func.debug_unwrap(tensor, recurse=False) is not tensor
+def is_transformed(*tensors: Tensor) -> bool:
+    """Whether a `torch.func` transform is running or has wrapped a tensor, or one has a tangent."""
+    return torch._C._are_functorch_transforms_active() or any(
+        torch.func.debug_unwrap(t, recurse=False) is not t or unpack_dual(t).tangent is not None
+        for t in tensors
+    )
 
 
 @contextmanager

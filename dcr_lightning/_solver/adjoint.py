@@ -42,18 +42,17 @@ class FaceSystem:
         with without_tracking(self._quadratic), without_autocast(v.device):
             v = self._quadratic.feasible.tangent(v, self._free)
             # A NaN or inf from upstream passes on, as loss scaling expects.
-            u = (0 * v).sum(-1, keepdim=True).expand_as(v).contiguous()
-            pending = v.count_nonzero(-1).bool() & (u[:, 0] == 0)
+            largest = v.abs().amax(-1)
+            u = torch.zeros_like(v).masked_fill_(~largest.isfinite().unsqueeze(-1), torch.nan)
+            pending = largest.isfinite() & (largest > 0)
             for method, rows, wanted in self._attempts(pending):
                 local = (wanted & pending[rows]).nonzero().squeeze(-1)
                 if len(local) == len(v):
                     u, solved = self._refine(method, None, None, v)
                     pending &= ~solved
                 elif len(local):
-                    chosen = rows[local]
-                    u[chosen], solved = self._refine(
-                        method, method.subset(local), chosen, v[chosen]
-                    )
+                    chosen, subset = rows[local], method.subset(local)
+                    u[chosen], solved = self._refine(method, subset, chosen, v[chosen])
                     pending[chosen] = ~solved
             for row in pending.nonzero().squeeze(-1).tolist():
                 u[row] = self._least_squares(row, v[row])

@@ -18,7 +18,7 @@ from torch import Tensor
 from dcr_lightning._problem import Quadratic, Solution
 from dcr_lightning._problem.inputs import filled
 from dcr_lightning._solver.adjoint import FaceSystem
-from dcr_lightning._tensors import is_traced, is_transformed, without_autocast
+from dcr_lightning._tensors import is_transformed, without_autocast
 
 Solver = Callable[[Quadratic, Tensor | None], tuple[Solution, FaceSystem]]
 
@@ -37,7 +37,8 @@ class Link:
 
 def implicit_solve(quadratic: Quadratic, x0: Tensor | None, solver: Solver) -> Solution:
     """Run `solver` with no autograd. Of the fields of the result, x alone is differentiable."""
-    if not any(tensor is not None and is_traced(tensor) for tensor in (x0, *quadratic.tensors)):
+    given = quadratic.tensors if x0 is None else (x0, *quadratic.tensors)
+    if not (any(tensor.requires_grad for tensor in given) or is_transformed(*given)):
         return solver(quadratic, x0)[0]
     link = Link(quadratic, solver)
     x, lam, mu, objective, residual, iterations, converged = _Minimizer.apply(
@@ -147,7 +148,7 @@ def _pull_back(
 def _is_outermost(*tensors: Tensor) -> bool:
     """Whether this is a plain backward pass, which nothing differentiates or maps over."""
     special = torch.is_grad_enabled() or torch.is_inference_mode_enabled()
-    return not (special or any(map(is_transformed, tensors)))
+    return not (special or is_transformed(*tensors))
 
 
 def _lead_with_mapped_axis(

@@ -5,7 +5,7 @@ import weakref
 
 import pytest
 import torch
-from torch.autograd import gradcheck, gradgradcheck
+from torch.autograd import forward_ad, gradcheck, gradgradcheck
 from torch.autograd.functional import hessian, jacobian
 from torch.func import grad, jacrev, vmap
 from torchmetrics import MetricCollection
@@ -184,3 +184,23 @@ def test_backward_inside_inference_mode():
     with torch.inference_mode():
         (gradient,) = torch.autograd.grad(total, b)
     close(gradient, [1, 1, 1])
+
+
+@pytest.mark.parametrize("A", [None, dcr.Operator(lambda x: x, lambda y: y, (3, 3))])
+def test_inside_a_vmap_that_maps_over_something_else(A):
+    b, graph, factors = tensor([3, 1, 2], requires_grad=True), dcr.Graph.chain(3), tensor([1, 2])
+    x = dcr.solve(A, b, graph).x
+    close(vmap(lambda c: c * dcr.solve(A, b.detach(), graph).x)(factors)[1], 2 * x)
+    total = x.sum()
+    close(vmap(lambda c: c * torch.autograd.grad(total, b)[0])(factors)[1], [2, 2, 2])
+
+
+def test_forward_mode_is_refused_in_either_pass():
+    b, graph = tensor([3, 1, 2], requires_grad=True), dcr.Graph.chain(3)
+    x = dcr.solve(None, b, graph).x
+    with forward_ad.dual_level():
+        dual = forward_ad.make_dual(tensor([3, 1, 2]), tensor([1, 0, 0]))
+        with pytest.raises(NotImplementedError):
+            dcr.solve(None, dual, graph)
+        with pytest.raises(NotImplementedError):
+            torch.autograd.grad(x, b, dual)

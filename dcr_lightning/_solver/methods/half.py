@@ -48,15 +48,13 @@ class HalfKrylov(Krylov):
         quadratic = self.quadratic
         lengths = quadratic.data_diagonal.sqrt().float()
         copy = _unit_columns(quadratic.design.values, quadratic.weights, lengths)
-
         combine, tiny = row_combiner(copy), torch.finfo(lengths.dtype).tiny
 
         def product(v: Tensor) -> Tensor:
             v = v.squeeze(0) * lengths
             size = max(vector_norm(v).item(), tiny)
-            return (
-                combine(copy.mv(v.div_(size).half())).float().mul_(lengths).mul_(size).unsqueeze(0)
-            )
+            image = combine(copy.mv(v.div_(size).half()))
+            return image.float().mul_(lengths).mul_(size).unsqueeze(0)
 
         return product
 
