@@ -41,26 +41,18 @@ def measure(
     name: str, solvers: list[str], folder: Path, again: bool = False
 ) -> Iterator[tuple[str, Result]]:
     """Measure those of `solvers` whose stored result is missing or out of date, or all `again`."""
-    row, tolerances = ROWS[name], json.loads(TOLERANCES.read_text()).get(name, {})
+    row = ROWS[name]
     trial = Trial(row.build(), folder / name)
     for solver, result in stored(folder, name).items():
         if result["work"] != trial.fingerprint:
             (folder / name / f"{solver}.json").unlink()
-    for solver in solvers:
-        results = stored(folder, name)
-        tol = tolerances.get(solver, 10.0**-_FIRST_TRIED) if SOLVERS[solver].has_tolerance else None
-        cap = _cap(row, solver, results)
-        stamp = {"work": trial.fingerprint, "code": _code(solver), "tol": tol}
-        old = results.get(solver, {"status": "failed"})
-        unsettled = old["status"] == "failed" or (
-            old["status"] == "capped" and old["cap"] < cap / _MARGIN
-        )
-        if again or unsettled or not stamp.items() <= old.items():
-            results[solver] = trial.run(*_entry(trial, row, solver, tol, cap)) | stamp
-            store(folder / name / f"{solver}.json", results[solver])
-        yield solver, results[solver]
+    yield from _each(trial, name, solvers, folder, again)
     if not again:
         _settle(trial, row, folder / name, stored(folder, name))
+        # The turns may have moved the times that a peer's cap was worked out from.
+        results = stored(folder, name)
+        capped = [solver for solver in solvers if results[solver]["status"] == "capped"]
+        yield from _each(trial, name, capped, folder, again)
     if row.floor and "floor" not in stored(folder, name):
         floor = bandwidth_floor(trial.work, trial.truth().x[0])
         store(folder / name / "floor.json", floor | {"work": trial.fingerprint})
@@ -102,6 +94,26 @@ def calibrate(name: str, solvers: list[str], folder: Path) -> Iterator[tuple[str
         unmissed = [power for power, status in tried.items() if status != "inaccurate"]
         table.setdefault(name, {})[solver] = float(f"1e-{min(reached or unmissed or [_TIGHTEST])}")
         store(TOLERANCES, table)
+
+
+def _each(
+    trial: Trial, name: str, solvers: list[str], folder: Path, again: bool
+) -> Iterator[tuple[str, Result]]:
+    """Run each solver alone, unless its stored result will do."""
+    row, tolerances = ROWS[name], json.loads(TOLERANCES.read_text()).get(name, {})
+    for solver in solvers:
+        results = stored(folder, name)
+        tol = tolerances.get(solver, 10.0**-_FIRST_TRIED) if SOLVERS[solver].has_tolerance else None
+        cap = _cap(row, solver, results)
+        stamp = {"work": trial.fingerprint, "code": _code(solver), "tol": tol}
+        old = results.get(solver, {"status": "failed"})
+        unsettled = old["status"] == "failed" or (
+            old["status"] == "capped" and old["cap"] < cap / _MARGIN
+        )
+        if again or unsettled or not stamp.items() <= old.items():
+            results[solver] = trial.run(*_entry(trial, row, solver, tol, cap)) | stamp
+            store(folder / name / f"{solver}.json", results[solver])
+        yield solver, results[solver]
 
 
 def _settle(trial: Trial, row: Row, folder: Path, results: dict[str, Result]) -> None:

@@ -56,3 +56,9 @@ def test_a_bad_entry_of_a_large_matrix_is_named(weight, bad):
     A[499, 7], weights[499] = bad, weight
     with pytest.raises(ValueError, match=r"A\[499, 7\] is"):
         dcr.solve(A, randn(500), dcr.Graph.chain(300), weights=weights)
+
+
+def test_the_laplacian_of_a_batch_that_goes_in_parts():
+    graph, x = dcr.Graph.grid(20, 20, jitter=0.5), randn(700, 400)
+    product = graph._topology.laplacian_product(graph.edge_weight, x)
+    close(product, x @ graph.laplacian().to_dense())

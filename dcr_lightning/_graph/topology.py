@@ -10,6 +10,9 @@ from torch import Tensor
 
 from dcr_lightning._sparse import Indices, Multiplier, Pattern, pick, sum_into
 
+_CACHED_FLOWS = 2**17
+"""A large batch goes in parts with about this many differences, which stay in the cache."""
+
 
 class Topology:
     """The edges (2, E) of a simple graph, without their weights.
@@ -61,6 +64,9 @@ class Topology:
 
     def laplacian_product(self, weight: Tensor, x: Tensor) -> Tensor:
         """Lx. Differences come first, so a nearly constant x loses no digits."""
+        rows = max(1, _CACHED_FLOWS // max(1, self.num_edges))
+        if x.is_cpu and (x.ndim, weight.ndim) == (2, 1) and len(x) > 4 * rows:
+            return torch.cat([self.laplacian_product(weight, part) for part in x.split(rows)])
         tails, heads = self.edges.on(x.device)
         flow = weight * self.differences(x)
         return sum_into(flow, tails, self.num_nodes).sub_(sum_into(flow, heads, self.num_nodes))
