@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
+from torch.linalg import vector_norm
 from torch.nn.functional import embedding_bag
 
 _LARGE = 2**18
@@ -85,6 +86,12 @@ def _slabs(entries: int, *matrices: Tensor) -> Iterator[Sequence[Tensor]]:
 def dot(left: Tensor, right: Tensor) -> Tensor:
     """The inner products of rows (..., p), as (..., 1)."""
     return (left * right).sum(-1, keepdim=True)
+
+
+def normalized(v: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """Rows of unit length, which a narrow dtype can hold, and their lengths."""
+    size = vector_norm(v, dim=-1, keepdim=True).clamp(min=torch.finfo(v.dtype).tiny)
+    return (v / size).to(dtype), size
 
 
 def has_fast_half(device: torch.device) -> bool:

@@ -36,12 +36,12 @@ class Indices:
 def sum_into(values: Tensor, index: Tensor, size: int) -> Tensor:
     """Add ``values[..., k]`` to place ``index[k]`` of a zero tensor of shape (..., size)."""
     zeros = values.new_zeros(*values.shape[:-1], size)
-    return zeros.scatter_add_(-1, index if values.ndim == 1 else index.expand_as(values), values)
+    return zeros.scatter_add_(-1, index.expand_as(values), values)
 
 
 def pick(values: Tensor, index: Tensor) -> Tensor:
     """``values[..., index]``, by the faster kernel."""
-    return values.gather(-1, index if values.ndim == 1 else index.expand(*values.shape[:-1], -1))
+    return values.gather(-1, index.expand(*values.shape[:-1], -1))
 
 
 class Pattern:
@@ -69,11 +69,8 @@ class Pattern:
 
     def dense(self, values: Tensor) -> Tensor:
         """The matrix, of shape (..., rows, columns)."""
-        places = self.columns.on(values.device).add(
-            self.rows.on(values.device), alpha=self.shape[1]
-        )
-        flat = sum_into(values, places, self.shape[0] * self.shape[1])
-        return flat.view(*values.shape[:-1], *self.shape)
+        places = self.rows.on(values.device) * self.shape[1] + self.columns.on(values.device)
+        return sum_into(values, places, self.shape[0] * self.shape[1]).unflatten(-1, self.shape)
 
     def scipy(self, values: Tensor) -> scipy.sparse.csr_array:
         """The matrix on the host, for values of shape (nnz,)."""

@@ -49,10 +49,11 @@ class Design(ABC):
     def column_squares(self, weights: Tensor) -> Tensor:
         """The diagonal of AᵀWA."""
 
-    def misfit_and_pull(self, x: Tensor, b: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-        """r = Ax − b and AᵀWr."""
+    def fit(self, x: Tensor, b: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """r = Ax − b, λ = Wr and Aᵀλ."""
         misfit = self.apply(x) - b
-        return misfit, self.adjoint(weights * misfit)
+        lam = weights * misfit
+        return misfit, lam, self.adjoint(lam)
 
     def dense(self) -> Tensor:
         """A, of shape (..., m, n)."""
@@ -120,12 +121,12 @@ class Dense(Design):
     def adjoint(self, y: Tensor) -> Tensor:
         return times(y, self.values)
 
-    def misfit_and_pull(self, x: Tensor, b: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    def fit(self, x: Tensor, b: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         alone = x.shape[:-1] == b.shape[:-1] and weights.ndim == 1
         if not (alone and is_bound_by_memory(x, self.values) and self.values.is_contiguous()):
-            return super().misfit_and_pull(x, b, weights)
+            return super().fit(x, b, weights)
         misfit, pull = there_and_back(x.flatten(), self.values, b.flatten(), weights)
-        return misfit.view_as(b), pull.view_as(x)
+        return misfit.view_as(b), (weights * misfit).view_as(b), pull.view_as(x)
 
     def column_squares(self, weights: Tensor) -> Tensor:
         if self.values.numel() <= _BLOCK:

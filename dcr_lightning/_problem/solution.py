@@ -52,10 +52,10 @@ def default_tolerance(dtype: torch.dtype) -> float:
 
 def evaluate(quadratic: Quadratic, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """λ, the objective and the gradient at x."""
-    misfit, fit = quadratic.design.misfit_and_pull(x, quadratic.b, quadratic.weights)
-    lam, rest = quadratic.weights * misfit, quadratic.smoothing(x) + quadratic.l1
+    misfit, lam, pull = quadratic.design.fit(x, quadratic.b, quadratic.weights)
+    rest = quadratic.smoothing(x) + quadratic.l1
     twice = vecdot(lam, misfit) + vecdot(x, rest) + quadratic.l1.squeeze(-1) * x.sum(-1)
-    return lam, twice / 2, fit + rest
+    return lam, twice / 2, pull + rest
 
 
 def bound_multiplier(quadratic: Quadratic, x: Tensor, gradient: Tensor) -> Tensor:

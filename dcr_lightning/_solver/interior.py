@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
+from dcr_lightning._dense import dot
 from dcr_lightning._solver.methods.base import Method, Request
 from dcr_lightning._solver.search import Search
 
@@ -73,8 +74,8 @@ def _mehrotra_step(
         return dx, dz, final_slope - slope - shift * dx, -1 / steepest.clamp(max=-_TO_BOUNDARY)
 
     dx, dz, _, reach = towards(0.0, 0.0)
-    gap, reach = (x * z).sum(-1, keepdim=True), reach.clamp(max=1)
-    predicted = ((x + reach * dx) * (z + reach * dz)).sum(-1, keepdim=True)
+    gap, reach = dot(x, z), reach.clamp(max=1)
+    predicted = dot(x + reach * dx, z + reach * dz)
     centre = (predicted / gap) ** 3 * gap / request.free.sum(-1, keepdim=True)
     *changes, reach = towards(centre, reach * dx * dz)
     return tuple(_TO_BOUNDARY * reach * change for change in changes)

@@ -41,7 +41,7 @@ class Method(ABC):
 
     name: ClassVar[str]
     exact: ClassVar[bool] = False
-    """Whether a step ignores `goal` and `forcing`, and solves as well as rounding lets it."""
+    """Whether a step ignores `goal` and `forcing`, and solves to ten digits or more."""
     rough: ClassVar[bool] = False
     """Whether rounding alone may stall its steps, so that a stall is no sign of a cycle."""
     precision: float = 0.0

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.linalg import vector_norm
 from torch.nn.functional import normalize
 
-from dcr_lightning._dense import dot, has_fast_half, times
+from dcr_lightning._dense import dot, has_fast_half, normalized, times
 from dcr_lightning._linalg import cholesky, conjugate_gradient
 from dcr_lightning._problem import Quadratic
 from dcr_lightning._solver.methods.bordered import Bordered
@@ -92,9 +92,9 @@ def _iterate(blocks: Tensor, real: Tensor, rhs: Tensor) -> Tensor | None:
     goal, x = keep.new_full((len(rhs),), _FLOAT32_GAIN), torch.zeros_like(rhs)
     for again in (False, True):
         remainder = (rhs - times(x, blocks)) * real if again else rhs
-        size = vector_norm(remainder, dim=-1, keepdim=True).clamp_(min=torch.finfo(x.dtype).tiny)
+        start, size = normalized(remainder, torch.float32)
         change, _, solved = conjugate_gradient(
-            lambda v: times(v, narrow), (remainder / size).float(), keep.mul, goal, _ITERATIONS
+            lambda v: times(v, narrow), start, keep.mul, goal, _ITERATIONS
         )
         if not solved.all():
             return None

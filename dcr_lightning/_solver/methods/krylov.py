@@ -5,9 +5,8 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
-from torch.linalg import vector_norm
 
-from dcr_lightning._dense import narrowed, times
+from dcr_lightning._dense import narrowed, normalized, times
 from dcr_lightning._linalg import conjugate_gradient
 from dcr_lightning._linalg.polynomial import chebyshev_inverse
 from dcr_lightning._problem import Quadratic
@@ -40,7 +39,7 @@ class Krylov(Method):
         if self._smoother is None or x.any():
             return default
         neighbours, radius, degree = self._smoother
-        pull = _normalized(gradient / -self.quadratic.scale, self._dtype)[0]
+        pull = normalized(gradient / -self.quadratic.scale, self._dtype)[0]
         z = chebyshev_inverse(neighbours, radius, degree)(pull)
         for _ in range(degree):
             z = neighbours(z.clamp_(min=0)).add_(pull)
@@ -70,11 +69,11 @@ class Krylov(Method):
         product = self._scaled_product(request)
         rhs = request.gradient / -scale
         if request.move is not None and request.move.any():
-            move, size = _normalized(request.move * scale, dtype)
+            move, size = normalized(request.move * scale, dtype)
             rhs = rhs - size * product(move)
         # Only the part within the face goes into the working precision: the rest may be far larger.
         within = feasible.tangent(rhs, request.free)
-        start, size = _normalized(within, dtype)
+        start, size = normalized(within, dtype)
         goal = (
             (request.goal / size.squeeze(-1)).clamp(min=request.forcing).clamp(min=self.precision)
         )
@@ -160,9 +159,3 @@ class Krylov(Method):
         (m, n), users = quadratic.design.shape, len(quadratic.b) if quadratic.shares_hessian else 1
         repaid = m * n < _TYPICAL_PRODUCTS * max(users, 5) * (2 * m - n)
         return repaid and isinstance(quadratic.design, Dense)
-
-
-def _normalized(v: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-    """Rows of unit length, which a narrow dtype can hold, and their lengths."""
-    size = vector_norm(v, dim=-1, keepdim=True).clamp(min=torch.finfo(v.dtype).tiny)
-    return (v / size).to(dtype), size
