@@ -124,8 +124,8 @@ def _settle(trial: Trial, row: Row, folder: Path, results: dict[str, Result]) ->
     limit = _CONTENDING * results[fastest]["seconds"]
     accurate = (peer for peer in row.peers if results.get(peer, {}).get("status") == "accurate")
     solvers = [OURS, *(peer for peer in accurate if results[peer]["seconds"] <= limit)]
-    share = 1 if row.subset is None else row.subset / len(trial.work.b)
-    if share * limit > LONG_RUN or all("turns" in results[solver] for solver in solvers):
+    too_slow = limit / trial.scale(row.subset) > LONG_RUN
+    if too_slow or all("turns" in results[solver] for solver in solvers):
         return
     entries = [_entry(trial, row, solver, results[solver]["tol"], _LONGEST) for solver in solvers]
     for solver, turns in zip(solvers, trial.take_turns(entries, TURNS), strict=True):
@@ -138,10 +138,9 @@ def _entry(
 ) -> tuple[Job, int | None]:
     """A solver's job, and on how many instances it runs."""
     known, subset = SOLVERS[solver], None if solver == OURS else row.subset
-    share = 1 if subset is None else subset / len(trial.work.b)
+    own_cap = max(cap / trial.scale(subset), LONG_RUN)
     kept = row.kept or solver == OURS  # Our own `prepare` only makes the inputs.
-    job = Job(known.function, known.library, tol, kept, max(share * cap, LONG_RUN), once)
-    return job, subset
+    return Job(known.function, known.library, tol, kept, own_cap, once), subset
 
 
 def _cap(row: Row, solver: str, results: dict[str, Result]) -> float:

@@ -46,7 +46,7 @@ class Trial:
         """Measure and score a job, on all instances or on the first `subset`, scaled to all."""
         with self._staged(job, subset) as (command, scratch):
             ended = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=False)
-            scale = self._scale(subset)
+            scale = self.scale(subset)
             result = {"tol": job.tol, "subset": subset, "cap": scale * job.cap}
             if ended.returncode == -signal.SIGALRM:
                 return result | {"status": "capped"}
@@ -80,11 +80,15 @@ class Trial:
                 time.sleep(_REST)
                 print(file=worker.stdin, flush=True)
                 times = json.loads(worker.stdout.readline())
-                return times | {"seconds": times["seconds"] * self._scale(subset)}
+                return times | {"seconds": times["seconds"] * self.scale(subset)}
 
             subsets = [subset for _, subset in entries]
             rounds = [list(map(turn, workers, subsets)) for _ in range(1 + turns)]
         return [list(own) for own in zip(*rounds[1:], strict=True)]
+
+    def scale(self, subset: int | None) -> float:
+        """How many times more instances the work has than `subset`."""
+        return 1 if subset is None else len(self.work.b) / subset
 
     def truth(self, guess: np.ndarray | None = None) -> Answer:
         path = self.folder / f"solution-{self.fingerprint}.npz"
@@ -103,9 +107,6 @@ class Trial:
             (scratch / "job").write_bytes(pickle.dumps(job))
             (scratch / "work").write_bytes(pickle.dumps(self.work.first(subset), protocol=5))
             yield [sys.executable, "-m", "benchmarks.worker", name], scratch
-
-    def _scale(self, subset: int | None) -> float:
-        return 1 if subset is None else len(self.work.b) / subset
 
 
 def digest(data: bytes) -> str:
