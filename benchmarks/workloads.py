@@ -15,7 +15,7 @@ import scipy.io
 
 from benchmarks.work import Work
 from dcr_lightning import Graph
-from dcr_lightning._problem.synthetic import Family, paper_instance
+from dcr_lightning._data.synthetic import Family, paper_instance
 
 
 class MissingData(Exception):

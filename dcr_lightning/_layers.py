@@ -11,7 +11,7 @@ from dcr_lightning._pseudoinverse import PseudoinverseLayer
 from dcr_lightning._solver import unmix
 from dcr_lightning._solver.driver import check_limits
 from dcr_lightning._solver.run import Run
-from dcr_lightning._solver.vector import require_pseudoinverse, warm_start
+from dcr_lightning._solver.solve import require_pseudoinverse, warm_start
 from dcr_lightning._tensors import Array, as_real, require_nonnegative, to_numpy, uncompiled
 
 

@@ -7,9 +7,9 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
+from dcr_lightning._data.files import Observations
 from dcr_lightning._graph import Graph
 from dcr_lightning._problem import Problem
-from dcr_lightning._problem.files import Observations
 from dcr_lightning._solver import solve
 from dcr_lightning._tensors import Array
 

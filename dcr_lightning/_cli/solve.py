@@ -60,7 +60,7 @@ def run(args: argparse.Namespace) -> int:
 
     from dcr_lightning._cli.alpha import choose_alpha
     from dcr_lightning._cli.summary import Summary
-    from dcr_lightning._problem.files import ProblemFiles
+    from dcr_lightning._data.files import ProblemFiles
     from dcr_lightning._solver import solve
 
     reading = "symmetrize kind graph_header header design_header encoding decimal"

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
+from dcr_lightning._data.files import Observations
 from dcr_lightning._graph import Graph
 from dcr_lightning._problem import Solution
-from dcr_lightning._problem.files import Observations
 
 _SHOWN_ROWS, _SHOWN_NUMBERS = 500, 2**21
 

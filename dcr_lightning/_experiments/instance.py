@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from dcr_lightning import metrics
+from dcr_lightning._data.synthetic import Family, paper_instance
 from dcr_lightning._graph import Graph
 from dcr_lightning._problem import Problem
-from dcr_lightning._problem.synthetic import Family, paper_instance
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from dcr_lightning._problem.synthetic import Family
+from dcr_lightning._data.synthetic import Family
 
 TOPOLOGIES: tuple[Family, ...] = "grid2d", "er"
 SIZES = 50, 100, 200, 500, 700, 1000, 1500, 2000

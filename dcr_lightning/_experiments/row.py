@@ -8,10 +8,10 @@ import numpy as np
 from torch import Tensor
 
 from dcr_lightning import metrics
+from dcr_lightning._data.synthetic import Family
 from dcr_lightning._experiments import baselines, published, runs
 from dcr_lightning._experiments.instance import Instance, cosine, error
 from dcr_lightning._experiments.store import Cell, Store
-from dcr_lightning._problem.synthetic import Family
 from dcr_lightning._pseudoinverse import PseudoinverseLayer
 from dcr_lightning._reference import cvxpy_solutions
 from dcr_lightning._solver import solve

@@ -11,13 +11,13 @@ from typing import Any
 import lightning
 import numpy as np
 
+from dcr_lightning._data.files import Observations, ProblemFiles
+from dcr_lightning._data.synthetic import Family, paper_instance
 from dcr_lightning._graph import Graph
 from dcr_lightning._graph.edges import Symmetrize
 from dcr_lightning._graph.generators import require_count
 from dcr_lightning._io import FilePath, Kind, TableWriter
 from dcr_lightning._problem import Problem
-from dcr_lightning._problem.files import Observations, ProblemFiles
-from dcr_lightning._problem.synthetic import Family, paper_instance
 from dcr_lightning._training import instances
 from dcr_lightning._training.batches import Chunk, Spans
 

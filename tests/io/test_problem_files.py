@@ -5,7 +5,7 @@ import pytest
 import torch
 from numpy.testing import assert_array_equal
 
-from dcr_lightning._problem.files import ProblemFiles
+from dcr_lightning._data.files import ProblemFiles
 
 CHAIN = "a,b\nb,c\n"
 MATRIX = "0,0.5,0\n0.5,0,0.5\n0,0.5,0\n"

@@ -3,8 +3,8 @@ import pytest
 import torch
 
 import dcr_lightning as dcr
+from dcr_lightning._data.synthetic import paper_instance
 from dcr_lightning._dense import narrowed, times
-from dcr_lightning._problem.synthetic import paper_instance
 from tests.solver.helpers import close, randn
 
 

@@ -7,7 +7,7 @@ from torch.testing import assert_close
 from torch.utils.data import DataLoader, TensorDataset
 
 import dcr_lightning as dcr
-from dcr_lightning._problem.synthetic import paper_instance
+from dcr_lightning._data.synthetic import paper_instance
 from tests.training.helpers import (
     arguments,
     by_scipy,

@@ -12,7 +12,7 @@ from dcr_lightning._problem.feasible import Simplices
 from dcr_lightning._problem.inputs import assemble_with, require_observed
 from dcr_lightning._problem.mixture import Channels, Mixing
 from dcr_lightning._solver.run import Run
-from dcr_lightning._solver.vector import warm_start
+from dcr_lightning._solver.solve import warm_start
 from dcr_lightning._tensors import (
     Array,
     as_real,

@@ -1,0 +1,1 @@
+"""Files, tables and generated instances, turned into problems."""
