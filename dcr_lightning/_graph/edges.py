@@ -21,6 +21,17 @@ class ConflictError(ValueError):
     listings: list[int]
 
 
+def checked_size(num_nodes: int) -> int:
+    if not isinstance(num_nodes, int | np.integer):
+        raise TypeError(f"num_nodes must be an integer, not {num_nodes!r}")
+    if not 1 <= num_nodes <= MAX_NODES:
+        raise ValueError(
+            f"a graph has from 1 to {MAX_NODES} nodes, not {num_nodes}; number the nodes from 0, "
+            "and pass num_nodes if there are no edges"
+        )
+    return int(num_nodes)
+
+
 def checked_endpoints(edge_index: Array, num_nodes: int | None) -> tuple[np.ndarray, int]:
     """`edge_index` as a (2, E) integer array, and the number of nodes."""
     index = to_numpy(edge_index) if isinstance(edge_index, Tensor) else np.asarray(edge_index)
@@ -34,21 +45,14 @@ def checked_endpoints(edge_index: Array, num_nodes: int | None) -> tuple[np.ndar
         raise TypeError(f"edge_index must hold integers, but it holds {index.dtype}")
     if num_nodes is None:
         num_nodes = int(index.max(initial=0)) + 1 if index.size else 0
-    if not isinstance(num_nodes, int | np.integer):
-        raise TypeError(f"num_nodes must be an integer, not {num_nodes!r}")
-    if not 1 <= num_nodes <= MAX_NODES:
-        raise ValueError(
-            f"a graph has from 1 to {MAX_NODES} nodes, not {num_nodes}; number the nodes from 0, "
-            "and pass num_nodes if there are no edges"
-        )
-    outside = (index < 0) | (index >= num_nodes)
-    if outside.any():
-        side, edge = np.argwhere(outside)[0]
+    num_nodes = checked_size(num_nodes)
+    if index.min(initial=0) < 0 or index.max(initial=0) >= num_nodes:
+        side, edge = np.argwhere((index < 0) | (index >= num_nodes))[0]
         raise ValueError(
             f"edge_index[{side}, {edge}] is {index[side, edge]}; nodes are numbered from 0 to "
             f"num_nodes - 1 = {num_nodes - 1}"
         )
-    return index.astype(np.int64), int(num_nodes)
+    return index.astype(np.int64, copy=False), num_nodes
 
 
 def matrix_entries(matrix: Array, name: str) -> tuple[np.ndarray, Tensor, int]:
@@ -92,19 +96,21 @@ def simplify(
             "and nonnegative (for a Laplacian, use Graph.from_laplacian)"
         )
 
-    keys = index.min(0) * len(names) + index.max(0)
-    _, first, pair, count = np.unique(
-        keys, return_index=True, return_inverse=True, return_counts=True
-    )
-    loop = index[0, first] == index[1, first]
-    largest = np.zeros(len(first), dtype=values.dtype)
+    leads, pair = _pairs(index, len(names))
+    kept = leads & (index[0] != index[1])
+    if pair is None and not both_ways:
+        kept &= values > 0
+        return index.compress(kept, axis=1), weight[torch.from_numpy(kept).to(weight.device)]
+    pair = np.arange(len(values)) if pair is None else pair
+    count = np.bincount(pair)
+    largest = np.zeros(len(count), dtype=values.dtype)
     np.maximum.at(largest, pair, values)
 
     if symmetrize is None:
         # Weights that differ by rounding alone, as those of a computed kernel do, are one weight.
-        agrees = values >= largest[pair] * (1 - min(64 * float(np.finfo(values.dtype).eps), 1e-5))
-        alone = both_ways & (count[pair] == 1) & (values > 0)
-        conflicts = np.flatnonzero((~agrees | alone) & ~loop[pair])
+        differs = values < (largest * (1 - _rounding(values.dtype)))[pair]
+        alone = (count == 1)[pair] & (values > 0) if both_ways else np.zeros_like(differs)
+        conflicts = np.flatnonzero((differs | alone) & (index[0] != index[1]))
         if len(conflicts):
             listing = conflicts[0]
             other = 0 if alone[listing] else largest[pair[listing]]
@@ -115,16 +121,44 @@ def simplify(
             error.listings = [listing, int(np.argmax(np.where(pair == pair[listing], values, -1)))]
             raise error
 
-    kept = np.flatnonzero(~loop & (largest > 0))
-    kept = kept[np.argsort(first[kept])]
+    kept[leads] &= largest > 0
     groups = torch.from_numpy(pair).to(weight.device)
     if symmetrize == "max":
-        merged = weight.new_zeros(len(first)).scatter_reduce(0, groups, weight, "amax")
+        merged = weight.new_zeros(len(count)).scatter_reduce(0, groups, weight, "amax")
     else:
         if symmetrize != "sum":  # Dividing first keeps a mean from overflowing.
             weight = weight / (2 if both_ways else torch.from_numpy(count[pair]).to(weight.device))
-        merged = sum_into(weight, groups, len(first))
-    return index[:, first[kept]], merged[torch.from_numpy(kept).to(weight.device)]
+        merged = sum_into(weight, groups, len(count))
+    return index.compress(kept, axis=1), merged[torch.from_numpy(kept[leads]).to(weight.device)]
+
+
+def _rounding(dtype: np.dtype) -> float:
+    """The relative error that a short computation leaves."""
+    return min(64 * float(np.finfo(dtype).eps), 1e-5)
+
+
+def _pairs(index: np.ndarray, num_nodes: int) -> tuple[np.ndarray, np.ndarray | None]:
+    """Which listings are the first of their pair, and the number of each listing's pair.
+
+    Pairs are numbered in order of first listing. The numbers are None if no pair repeats.
+    """
+    keys = np.minimum(*index)
+    keys *= num_nodes
+    keys += np.maximum(*index)
+    order = np.argsort(keys)
+    keys.sort()
+    starts = np.ones(len(keys), dtype=bool)
+    np.not_equal(keys[1:], keys[:-1], out=starts[1:])
+    if starts.all():
+        return starts, None
+    first = np.minimum.reduceat(order, np.flatnonzero(starts))
+    leads = np.zeros_like(starts)
+    leads[first] = True
+    first = np.cumsum(leads, out=keys)[first] - 1
+    runs = np.cumsum(starts, out=keys)
+    runs -= 1
+    keys[order] = first[runs]
+    return leads, keys
 
 
 def check_laplacian(index: np.ndarray, values: np.ndarray, order: int) -> None:
@@ -137,7 +171,13 @@ def check_laplacian(index: np.ndarray, values: np.ndarray, order: int) -> None:
             "not positive off its diagonal (for an adjacency matrix, use Graph.from_adjacency)"
         )
     sums = np.bincount(rows, values, order)
-    slack = np.sqrt(np.finfo(values.dtype).eps) * np.bincount(rows, np.abs(values), order)
+    sizes = np.bincount(rows, np.abs(values), order)
+    slack = np.sqrt(np.finfo(values.dtype).eps) * sizes
+    # A degree that was summed with a self-loop, which was then taken off, has the loop's rounding.
+    # A kernel's loops are 1, however weak its edges: they leave degrees that are multiples of ε.
+    degrees = values[rows == columns]
+    of_kernel = not np.fmod(degrees, np.finfo(values.dtype).eps).any()
+    slack += _rounding(values.dtype) * sizes.max(initial=float(of_kernel))
     bad = np.flatnonzero(np.abs(sums) > slack)
     if len(bad):
         raise ValueError(

@@ -1,7 +1,9 @@
 """The edges (2, E) of standard graph families."""
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
-from scipy.spatial import KDTree
 
 from dcr_lightning._graph.topology import Topology
 
@@ -15,12 +17,22 @@ def require_count(value: int, name: str) -> None:
         raise ValueError(f"{name} must be at least 1, not {value}")
 
 
-def grid(rows: int, cols: int) -> np.ndarray:
-    """Horizontal edges, then vertical ones, each in row-major order."""
-    node = np.arange(rows * cols).reshape(rows, cols)
-    across = np.stack([node[:, :-1].ravel(), node[:, 1:].ravel()])
-    down = np.stack([node[:-1].ravel(), node[1:].ravel()])
-    return np.concatenate([across, down], axis=1)
+def lattice(shape: Sequence[int]) -> np.ndarray:
+    """The edges along the last axis, then those along each earlier one, in row-major order."""
+    node = np.arange(math.prod(shape)).reshape(shape)
+    along = [
+        np.stack([np.delete(node, -1, axis).ravel(), np.delete(node, 0, axis).ravel()])
+        for axis in reversed(range(len(shape)))
+    ]
+    return np.concatenate(along, axis=1)
+
+
+def product(first: Topology, second: Topology) -> np.ndarray:
+    """Each edge of `first` at every node of `second`, then all of `second` at each of `first`."""
+    size = second.num_nodes
+    across = first.edges.array[:, :, None] * size + np.arange(size)
+    within = np.arange(first.num_nodes)[:, None] * size + second.edges.array[:, None]
+    return np.concatenate([across.reshape(2, -1), within.reshape(2, -1)], axis=1)
 
 
 def connected_erdos_renyi(n: int, p: float, rng: np.random.Generator) -> np.ndarray:
@@ -34,13 +46,3 @@ def connected_erdos_renyi(n: int, p: float, rng: np.random.Generator) -> np.ndar
         if Topology(edges, n).num_components == 1:
             return edges
     raise ValueError(f"no draw of {_MAX_DRAWS} with n = {n} and p = {p} was connected; raise p")
-
-
-def nearest_neighbours(points: np.ndarray, k: int) -> np.ndarray:
-    """Each point to its k nearest others."""
-    nodes = np.arange(len(points))
-    found = KDTree(points).query(points, k + 1)[1]
-    # Among coincident points a point need not find itself first, or at all.
-    itself_last = np.argsort(found == nodes[:, None], axis=1, kind="stable")
-    others = np.take_along_axis(found, itself_last, axis=1)[:, :k]
-    return np.stack([nodes.repeat(k), others.ravel()])

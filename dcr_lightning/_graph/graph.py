@@ -5,18 +5,18 @@ from collections import Counter
 from collections.abc import Sequence
 from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import scipy.sparse
 import torch
 from torch import Tensor
 
-from dcr_lightning._graph import edges, generators
+from dcr_lightning._graph import edges, generators, geometry
 from dcr_lightning._graph.edges import Symmetrize
 from dcr_lightning._graph.topology import Topology
 from dcr_lightning._io import Dialect, FilePath, Kind, Listing, read_graph
-from dcr_lightning._tensors import Array, as_real, outside_transforms, require_finite, to_numpy
+from dcr_lightning._tensors import Array, as_real, outside_transforms, precise_dtype, to_numpy
 
 
 class Graph:
@@ -152,9 +152,24 @@ class Graph:
         generators.require_count(cols, "cols")
         if not 0 <= jitter < 1:
             raise ValueError(f"jitter must be at least 0 and below 1, not {jitter}")
-        index = generators.grid(rows, cols)
+        index = generators.lattice((rows, cols))
         weight = 1 + jitter * np.random.default_rng(seed).uniform(-1, 1, index.shape[1])
         return cls(Topology(index, int(rows * cols)), torch.from_numpy(weight))
+
+    @classmethod
+    def lattice(cls, *shape: int) -> "Graph":
+        """The grid with any number of axes and unit weights. Nodes are in row-major order.
+
+        >>> Graph.lattice(2, 3, 4)
+        Graph(num_nodes=24, num_edges=46, num_components=1)
+        """
+        if not shape:
+            raise TypeError("give the length of each axis, as in Graph.lattice(4, 5, 6)")
+        for axis, length in enumerate(shape):
+            generators.require_count(length, f"the length of axis {axis}")
+        num_nodes = edges.checked_size(math.prod(map(int, shape)))
+        index = generators.lattice(shape)
+        return cls(Topology(index, num_nodes), torch.ones(index.shape[1], dtype=torch.float64))
 
     @classmethod
     def chain(cls, n: int) -> "Graph":
@@ -175,15 +190,85 @@ class Graph:
     @classmethod
     def knn(cls, points: Array, k: int) -> "Graph":
         """Join each of the points (n, d) to its k nearest in Euclidean distance, with weight 1."""
-        points = as_real(points, "points")
-        if points.ndim != 2:
-            raise ValueError(f"points must have shape (n, d), not {tuple(points.shape)}")
-        require_finite(points, "points")
-        generators.require_count(k, "k")
-        if k >= len(points):
-            raise ValueError(f"k is {k}; it must be below the number of points, {len(points)}")
-        index = generators.nearest_neighbours(to_numpy(points), k)
-        return cls.from_edges(index, num_nodes=len(points))
+        return cls.from_points(points, k)
+
+    @classmethod
+    def from_points(
+        cls,
+        points: Array,
+        k: int | None = None,
+        radius: float | None = None,
+        *,
+        weights: geometry.Weighting = "unit",
+        sigma: Array | None = None,
+        metric: geometry.Metric = "euclidean",
+        names: Sequence[object] | None = None,
+    ) -> "Graph":
+        """Join each of the points (n, d) to its k nearest, or to all within `radius`.
+
+        Given both, it keeps those of the k nearest that are within `radius`. "gaussian" `weights`
+        are exp(−d²/2σ²), differentiable in the points and in `sigma`; by default σ² is the mean of
+        d² over the edges. With the `metric` "lonlat" a point is a longitude and a latitude in
+        degrees, and lengths are in kilometres.
+
+        >>> Graph.from_points([[0.0], [1.0], [5.0]], radius=2).edge_index.tolist()
+        [[0], [1]]
+        """
+        if weights not in ("unit", "gaussian"):
+            raise ValueError(f"weights must be 'unit' or 'gaussian', not {weights!r}")
+        if weights == "unit" and sigma is not None:
+            raise ValueError("sigma is the width of Gaussian weights; pass weights='gaussian' too")
+        places = geometry.embedded(points, metric)
+        index = geometry.neighbours(places, k, radius, metric)
+        graph = cls.from_edges(index, num_nodes=len(places), names=names)
+        if weights == "unit":
+            return graph
+        squares = geometry.squared_lengths(places, graph._topology.edges.on(places.device), metric)
+        return cls(graph._topology, geometry.gaussian(squares, sigma), graph._names)
+
+    @classmethod
+    def from_image(
+        cls,
+        image: Array,
+        *,
+        channel_axis: int | Literal["ask"] | None = "ask",
+        sigma: Array | None = None,
+        floor: float = 1e-3,
+    ) -> "Graph":
+        """The `lattice` of an image's pixels or voxels, with weak edges where the image changes.
+
+        Neighbours whose values are d apart have weight floor + (1 − floor) exp(−d²/2σ²), which is
+        differentiable in the image and in `sigma`. By default σ² is the mean of d² over the edges.
+        Every axis but `channel_axis` is space. If that is not given, an axis that could hold
+        colours draws a warning.
+        """
+        index, weight, num_nodes = geometry.image_edges(image, channel_axis, sigma, floor)
+        return cls(Topology(index, num_nodes), weight)
+
+    def product(self, other: "Graph", weight: Array = 1.0) -> "Graph":
+        """The Cartesian product, as in sensors × time: L = L₁ ⊗ I + weight · I ⊗ L₂.
+
+        Node (i, j) is number i · other.num_nodes + j. The result is differentiable in the weights
+        of both graphs and in `weight`; a `weight` of 0 leaves out the edges of `other`.
+
+        >>> Graph.chain(2).product(Graph.chain(3), weight=0.5).edge_weight.tolist()
+        [1.0, 1.0, 1.0, 0.5, 0.5, 0.5, 0.5]
+        """
+        require_graph(other, "other")
+        num_nodes = edges.checked_size(self.num_nodes * other.num_nodes)
+        scale = geometry.scalar(weight, "weight", zero=True)
+        # A graph that was built from numbers is on the host, and follows the other's device.
+        parts = self._weight, other._weight, scale
+        device = next((part.device for part in parts if not part.is_cpu), scale.device)
+        dtype = torch.promote_types(self._weight.dtype, other._weight.dtype)
+        dtype = min(dtype, precise_dtype(device), key=lambda kind: kind.itemsize)
+        first, second, scale = (part.to(device, dtype) for part in parts)
+        values = [first.repeat_interleave(other.num_nodes), (scale * second).repeat(self.num_nodes)]
+        names = None
+        if self._names or other._names:
+            names = [f"({i}, {j})" for i in self.names for j in other.names]
+        index = generators.product(self._topology, other._topology)
+        return self.from_edges(index, torch.cat(values), num_nodes, names=names)
 
     @property
     def num_nodes(self) -> int:
@@ -269,11 +354,11 @@ class Graph:
         return cls(Topology(index, num_nodes), weight, labels)
 
 
-def require_graph(graph: object) -> None:
+def require_graph(graph: object, name: str = "graph") -> None:
     """Refuse a matrix or an edge list where a `Graph` is expected."""
     if not isinstance(graph, Graph):
         raise TypeError(
-            f"graph must be a Graph, not {type(graph).__name__}; build one with "
+            f"{name} must be a Graph, not {type(graph).__name__}; build one with "
             "Graph.from_edges, Graph.from_adjacency or Graph.from_laplacian"
         )
 
