@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from dcr_lightning._graph import Graph, Topology, require_graph
 from dcr_lightning._problem.inputs import assemble
+from dcr_lightning._problem.labels import labelled_vectors
 from dcr_lightning._pseudoinverse import PseudoinverseLayer
 from dcr_lightning._solver import unmix
 from dcr_lightning._solver.driver import check_limits
@@ -108,6 +109,7 @@ class LaplacianNNLS(_GraphLayer):
         self.pseudoinverse = pseudoinverse
 
     @uncompiled
+    @labelled_vectors
     def forward(
         self,
         A: Array | None,

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -28,10 +28,18 @@ def as_real(value: Array, name: str) -> Tensor:
     if scipy.sparse.issparse(value):
         value = value.toarray()
     if not isinstance(value, Tensor):
+        if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+            raise ValueError(
+                f"{name} has masked entries, and only observations may; say what they stand for, "
+                f"as in {name}.filled(0)"
+            )
         try:
             array = np.asarray(value)
         except ValueError as error:
             raise ValueError(f"{name} is not a rectangular array: {error}") from None
+        if array.dtype == object and hasattr(value, "iloc"):  # pandas' nullable or mixed columns.
+            with suppress(TypeError, ValueError):
+                array = value.infer_objects().mul(1.0).to_numpy(np.float64, na_value=np.nan)
         if array.dtype.kind not in "biufc":
             raise TypeError(f"{name} must hold numbers, but it holds {array.dtype}")
         # torch shares only memory that is writable, natively ordered and strided forwards.
@@ -39,11 +47,18 @@ def as_real(value: Array, name: str) -> Tensor:
         if not shareable or any(stride < 0 for stride in array.strides):
             array = array.astype(array.dtype.newbyteorder("="), order="C")
         value = torch.from_numpy(array)
-    if value.is_complex():
-        raise TypeError(f"{name} is complex; pass real numbers")
+    require_real(value, name)
     if value.layout != torch.strided:
         value = value.to_dense()
     return value if value.is_floating_point() else value.to(precise_dtype(value.device))
+
+
+def require_real(values: Tensor, name: str) -> None:
+    if values.is_complex():
+        raise TypeError(
+            f"{name} is complex; pass real numbers. For complex measurements, stack the real and "
+            "imaginary parts of Ax, and of b, as twice as many rows"
+        )
 
 
 def is_sparse(value: Array) -> bool:

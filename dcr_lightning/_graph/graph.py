@@ -1,7 +1,7 @@
 """The public `Graph` and its constructors."""
 
 import math
-from collections import Counter
+import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from numbers import Real
@@ -14,6 +14,7 @@ from torch import Tensor
 
 from dcr_lightning._graph import edges, generators, geometry
 from dcr_lightning._graph.edges import Symmetrize
+from dcr_lightning._graph.names import checked_names, row_names, square_by_label
 from dcr_lightning._graph.topology import Topology
 from dcr_lightning._io import Dialect, FilePath, Kind, Listing, read_graph
 from dcr_lightning._tensors import Array, as_real, outside_transforms, precise_dtype, to_numpy
@@ -78,7 +79,9 @@ class Graph:
         """A graph from a dense or sparse matrix of weights.
 
         An asymmetric W needs `symmetrize`: the "max", "mean" or "sum" of W and its transpose.
+        The labels of a DataFrame name the nodes.
         """
+        W, names = square_by_label(W, "W", names)
         index, weight, order = edges.matrix_entries(W, "W")
         index, order = edges.checked_endpoints(index, order)
         return cls._simplified(index, weight, order, symmetrize, names, both_ways=True)
@@ -86,6 +89,7 @@ class Graph:
     @classmethod
     def from_laplacian(cls, L: Array, *, names: Sequence[object] | None = None) -> "Graph":
         """The graph whose Laplacian diag(W1) − W is the dense or sparse matrix L."""
+        L, names = square_by_label(L, "L", names)
         index, values, order = edges.matrix_entries(L, "L")
         index, order = edges.checked_endpoints(index, order)
         edges.check_laplacian(index, to_numpy(values), order)
@@ -107,7 +111,8 @@ class Graph:
         """A graph from networkx. An edge without the attribute `weight` has weight 1.
 
         Nodes that are all numbers, or all tuples of numbers, are sorted, so that node 0 is
-        column 0 however the graph was built. Other nodes keep networkx's order.
+        column 0 however the graph was built. Other nodes keep networkx's order. The parallel
+        edges of a multigraph add up with ``symmetrize="sum"``.
         """
         nodes = list(G.nodes)
         parts = [node if isinstance(node, tuple) else (node,) for node in nodes]
@@ -117,9 +122,20 @@ class Graph:
         listed = list(G.edges(data=weight, default=None))
         index = np.array([(column[tail], column[head]) for tail, head, _ in listed]).T
         weights = None
-        if any(value is not None for *_, value in listed):
+        weighted = any(value is not None for *_, value in listed)
+        if listed and not weighted and weight not in ("weight", None):
+            warnings.warn(f"no edge has the attribute {weight!r}; all weights are 1", stacklevel=2)
+        parallel = G.is_multigraph() and any(G.number_of_edges(u, v) > 1 for u, v, _ in listed)
+        if weighted or parallel:
             weights = [1.0 if value is None else value for *_, value in listed]
-        return cls.from_edges(index, weights, symmetrize=symmetrize, names=nodes)
+        graph = cls.from_edges(index, weights, symmetrize=symmetrize, names=nodes)
+        if parallel and symmetrize is None:
+            warnings.warn(
+                "parallel edges are merged into one with the weight of either; pass "
+                "symmetrize='sum' to add them up, or symmetrize='max' to keep this",
+                stacklevel=2,
+            )
+        return graph
 
     @classmethod
     def read(
@@ -190,7 +206,7 @@ class Graph:
     @classmethod
     def knn(cls, points: Array, k: int) -> "Graph":
         """Join each of the points (n, d) to its k nearest in Euclidean distance, with weight 1."""
-        return cls.from_points(points, k)
+        return cls.from_points(as_real(points, "points"), k)
 
     @classmethod
     def from_points(
@@ -209,7 +225,7 @@ class Graph:
         Given both, it keeps those of the k nearest that are within `radius`. "gaussian" `weights`
         are exp(−d²/2σ²), differentiable in the points and in `sigma`; by default σ² is the mean of
         d² over the edges. With the `metric` "lonlat" a point is a longitude and a latitude in
-        degrees, and lengths are in kilometres.
+        degrees, and lengths are in kilometres. The index of a DataFrame names the nodes.
 
         >>> Graph.from_points([[0.0], [1.0], [5.0]], radius=2).edge_index.tolist()
         [[0], [1]]
@@ -220,6 +236,7 @@ class Graph:
             raise ValueError("sigma is the width of Gaussian weights; pass weights='gaussian' too")
         places = geometry.embedded(points, metric)
         index = geometry.neighbours(places, k, radius, metric)
+        names = row_names(points) if names is None else names
         graph = cls.from_edges(index, num_nodes=len(places), names=names)
         if weights == "unit":
             return graph
@@ -347,7 +364,7 @@ class Graph:
         *,
         both_ways: bool,
     ) -> "Graph":
-        labels = None if names is None else _checked_names(names, num_nodes)
+        labels = None if names is None else checked_names(names, num_nodes)
         index, weight = edges.simplify(
             index, weight, symmetrize, labels or range(num_nodes), both_ways=both_ways
         )
@@ -361,12 +378,3 @@ def require_graph(graph: object, name: str = "graph") -> None:
             f"{name} must be a Graph, not {type(graph).__name__}; build one with "
             "Graph.from_edges, Graph.from_adjacency or Graph.from_laplacian"
         )
-
-
-def _checked_names(names: Sequence[object], num_nodes: int) -> tuple[str, ...]:
-    labels = tuple(map(str, names))
-    if len(labels) != num_nodes:
-        raise ValueError(f"names has {len(labels)} entries; give one for each of {num_nodes} nodes")
-    if len(set(labels)) != num_nodes:
-        raise ValueError(f"names must differ, but {Counter(labels).most_common(1)[0][0]!r} repeats")
-    return labels

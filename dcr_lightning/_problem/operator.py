@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from dcr_lightning._problem.design import Design
+from dcr_lightning._tensors import require_real
 
 _PROBES = 32
 
@@ -35,6 +36,8 @@ class Operator:
             raise ValueError(
                 f"A has shape {self.shape}; it must be (m, {n}), a column for each node"
             )
+        if self.parameter is not None:
+            require_real(self.parameter, "A.parameter")
         values = like.new_empty(0) if self.parameter is None else self.parameter.to(like)
         design = MatrixFree((self.shape[0], self.shape[1]), values, self)
         if torch.is_grad_enabled():
@@ -91,6 +94,7 @@ class MatrixFree(Design):
             raise ValueError("vmap cannot map over an Operator's parameter; loop over it instead")
         extra = () if parameter is None else (self.values.reshape(parameter.shape),)
         result = getattr(self.operator, name)(rows, *extra)
+        require_real(result, f"what A.{name} returns")
         if result.shape != (len(rows), size):
             raise ValueError(
                 f"A.{name} took shape {tuple(rows.shape)} to {tuple(result.shape)}; for A of shape "

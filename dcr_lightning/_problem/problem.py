@@ -4,6 +4,7 @@ from torch import Tensor
 
 from dcr_lightning._graph import Graph
 from dcr_lightning._problem.inputs import assemble, checked
+from dcr_lightning._problem.labels import labelled_vectors
 from dcr_lightning._problem.quadratic import Quadratic
 from dcr_lightning._tensors import Array, as_real
 
@@ -20,6 +21,7 @@ class Problem:
     (1.5, 0.0)
     """
 
+    @labelled_vectors
     def __init__(
         self,
         A: Array | None,
@@ -39,11 +41,13 @@ class Problem:
         """The broadcast of the leading axes: () for a single instance."""
         return self._quadratic.batch_shape
 
+    @labelled_vectors
     def objective(self, x: Array) -> Tensor:
         """The objective of each instance at x (..., n), in float64 where the device has it."""
         quadratic, x = self._at(as_real(x, "x"))
         return quadratic.objective(x)
 
+    @labelled_vectors
     def kkt_residual(self, x: Array) -> Tensor:
         """The relative violation of the optimality conditions at x (..., n); 0 at a solution."""
         given = as_real(x, "x")

@@ -9,6 +9,8 @@ from torch import Tensor
 from torch.linalg import vecdot
 
 from dcr_lightning._problem.quadratic import Quadratic
+from dcr_lightning._problem.table import Labels
+from dcr_lightning._tensors import to_numpy
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +31,12 @@ class Solution:
     method: str
     """The methods that ran, in order, joined by "+"."""
 
+    def to_pandas(self) -> Any:
+        """x as a Series or a DataFrame, with the nodes' names and the input's labels."""
+        return vars(self).get("_labels", Labels()).table(to_numpy(self.x))
+
     def _map(self, change: Callable[[Tensor], Tensor]) -> "Solution":
-        tensors = {name: value for name, value in vars(self).items() if name != "method"}
+        tensors = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
         return Solution(**{name: change(t) for name, t in tensors.items()}, method=self.method)
 
 

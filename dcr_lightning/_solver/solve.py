@@ -5,12 +5,14 @@ from torch import Tensor
 from dcr_lightning._graph import Graph
 from dcr_lightning._problem import Quadratic, Solution
 from dcr_lightning._problem.inputs import assemble
+from dcr_lightning._problem.labels import labelled_vectors
 from dcr_lightning._pseudoinverse import PseudoinverseLayer
 from dcr_lightning._solver.run import Run
 from dcr_lightning._tensors import Array, as_real, uncompiled
 
 
 @uncompiled
+@labelled_vectors
 def solve(
     A: Array | None,
     b: Array,

@@ -10,6 +10,7 @@ from dcr_lightning._graph import Graph, require_graph
 from dcr_lightning._problem import ConvergenceError, Quadratic, Solution
 from dcr_lightning._problem.feasible import Simplices
 from dcr_lightning._problem.inputs import assemble_with, require_observed
+from dcr_lightning._problem.labels import labelled_matrices
 from dcr_lightning._problem.mixture import Channels, Mixing
 from dcr_lightning._solver.run import Run
 from dcr_lightning._solver.solve import warm_start
@@ -26,6 +27,7 @@ from dcr_lightning._tensors import (
 
 
 @uncompiled
+@labelled_matrices
 def unmix(
     E: Array,
     Y: Array,
