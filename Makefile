@@ -20,7 +20,7 @@ lint: $(VENV)/.installed-test
 # qpth's metadata asks for a NumPy that is too old for the rest, though it runs on a new one.
 bench: $(VENV)/.installed-benchmarks
 	$(INSTALL) --no-deps qpth
-	$(BIN)/python -m benchmarks
+	$(BIN)/python -m benchmarks $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -8,8 +8,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter
 
-from benchmarks.report import Results, duration
-from benchmarks.rows import OURS, ROWS, SOLVERS
+from benchmarks.cells import Results, duration
+from benchmarks.rows import ROWS
+from benchmarks.solvers import OURS, SOLVERS
 from dcr_lightning._io.atomic import atomic_path
 
 _MARKS = {
@@ -25,13 +26,17 @@ def draw(results: Results, path: Path) -> None:
         for name, found in results.items()
         if ROWS[name].peers and found.get(OURS, {}).get("status") == "accurate"
     }
-    labels = dict.fromkeys(SOLVERS[peer].label for row in ROWS.values() for peer in row.peers)
-    palette = colormaps["tab10"].colors + colormaps["Dark2"].colors[3::2] + ("black",)
+    ran = {
+        name: [p for p in ROWS[name].every_peer if found.get(p, {}).get("status") in _MARKS]
+        for name, found in shown.items()
+    }
+    labels = dict.fromkeys(SOLVERS[peer].label for peers in ran.values() for peer in peers)
+    palette = colormaps["tab20"].colors[::2] + colormaps["tab20b"].colors[::2] + ("black", "gold")
     colours = dict(zip(labels, cycle(palette)))
     figure = Figure(figsize=(11, 2.2 + 0.42 * len(shown)), layout="constrained")
     axes = figure.subplots()
     for line, (name, found) in enumerate(shown.items()):
-        peers = [peer for peer in ROWS[name].peers if found.get(peer, {}).get("status") in _MARKS]
+        peers = ran[name]
         for place, peer in enumerate(peers):  # Spread out, since capped peers share a time.
             run, height = found[peer], line + 0.1 * (place - (len(peers) - 1) / 2)
             ratio = run.get("seconds", run["cap"]) / found[OURS]["seconds"]

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,7 +13,8 @@ from benchmarks.work import Answer, Solve, Work
 def differentiated(work: Work, layer: Callable[..., Tensor]) -> Solve:
     """One forward and one backward pass through `layer(b=, edge_weight=, A=)`."""
     given = {"A": work.A, "b": work.b, "edge_weight": work.edge_weight}
-    inputs = {k: torch.from_numpy(v).requires_grad_() for k, v in given.items() if v is not None}
+    dense = {name: value for name, value in given.items() if isinstance(value, np.ndarray)}
+    inputs = {name: torch.from_numpy(value).requires_grad_() for name, value in dense.items()}
     incoming = torch.from_numpy(work.incoming)
 
     def solve() -> Answer:

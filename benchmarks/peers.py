@@ -26,7 +26,7 @@ def _each(work: Work, minimiser: Callable[[np.ndarray], np.ndarray]) -> Solve:
 def lbfgsb(work: Work, tol: float) -> Solve:
     """Its line search stalls once rounding hides the descent, so it restarts on f(x + ·) − f(x)."""
     if work.A is not None and not work.unmixing and len(work.b) == 1 and work.n > 1000:
-        At, L = work.A.T, work.alpha * work.laplacian  # One instance would not repay forming H.
+        At, L = work.A.T, work.smoothing  # One instance would not repay forming H.
 
         def product(x: np.ndarray) -> np.ndarray:
             return blas.dgemv(1.0, At, blas.dgemv(1.0, At, x, trans=1)) + L @ x
@@ -65,9 +65,16 @@ def lbfgsb(work: Work, tol: float) -> Solve:
 
 
 def nnls(work: Work, tol: None) -> Solve:
-    """On the Cholesky factor of H, which is smaller than A stacked on the incidence matrix."""
-    R = scipy.linalg.cholesky(work.hessian(), check_finite=False)
-    return _each(work, lambda q: scipy.optimize.nnls(R, blas.dtrsv(R, q, trans=1))[0])
+    """On the Cholesky factor of H, which is smaller than its root; or at α = 0 on A itself."""
+    R = scipy.linalg.cholesky(work.hessian(), check_finite=False) if work.alpha else work.A
+    by_rows = np.ascontiguousarray(R)  # Or `nnls` would copy it for each instance.
+
+    def solve() -> Answer:
+        targets = blas.dtrsm(1.0, R, work.linear_terms().T, trans_a=1).T if work.alpha else work.b
+        found = [scipy.optimize.nnls(by_rows, target, maxiter=_PLENTY)[0] for target in targets]
+        return Answer(np.stack(found))
+
+    return solve
 
 
 def _sparse_program(work: Work) -> tuple[sparse.csc_matrix, sparse.csc_matrix, np.ndarray, int]:
@@ -75,9 +82,9 @@ def _sparse_program(work: Work) -> tuple[sparse.csc_matrix, sparse.csc_matrix, n
 
     With few rows in A, y = Ax keeps P sparse. Otherwise there is no y.
     """
-    if work.A is not None and not work.unmixing and 4 * len(work.A) < work.n:
-        identity = sparse.eye_array(len(work.A))
-        P = sparse.block_diag([work.alpha * work.laplacian, identity])
+    if work.A is not None and not work.unmixing and 4 * work.A.shape[0] < work.n:
+        identity = sparse.eye_array(work.A.shape[0])
+        P = sparse.block_diag([work.smoothing, identity])
         C, d, size = sparse.hstack([sparse.coo_array(work.A), -identity]), 0.0, work.n
     else:
         P = work.hessian()
@@ -113,6 +120,11 @@ def piqp_dense(work: Work, tol: float) -> Solve:
 def piqp_sparse(work: Work, tol: float) -> Solve:
     import piqp
 
+    if not work.shares_hessian:
+        each = range(len(work.b))
+        return lambda: Answer(np.vstack([piqp_sparse(work.instance(i), tol)().x for i in each]))
+    if work.A is None:  # Nothing to constrain, and PIQP reads only the upper triangle.
+        return _piqp(work, tol, piqp.SparseSolver(), work.n, sparse.csc_matrix(work.hessian()))
     P, C, d, size = _sparse_program(work)
     return _piqp(work, tol, piqp.SparseSolver(), size, P, A=C, b=d)
 
@@ -134,6 +146,23 @@ def osqp(work: Work, tol: float) -> Solve:
     def minimiser(q: np.ndarray) -> np.ndarray:
         solver.update(q=np.concatenate([-q, np.zeros(spare)]))
         return solver.solve(raise_error=False).x[:size].copy()
+
+    return _each(work, minimiser)
+
+
+def clarabel(work: Work, tol: float) -> Solve:
+    import clarabel
+
+    P, C, d, size = _sparse_program(work)
+    rows, spare = sparse.vstack([C, -sparse.eye(size, P.shape[0])], "csc"), P.shape[0] - size
+    cones = [clarabel.ZeroConeT(len(d)), clarabel.NonnegativeConeT(size)]
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tol
+
+    def minimiser(q: np.ndarray) -> np.ndarray:
+        program = P, np.pad(-q, (0, spare)), rows, np.pad(d, (0, size)), cones
+        return np.array(clarabel.DefaultSolver(*program, settings).solve().x[:size])
 
     return _each(work, minimiser)
 
@@ -188,7 +217,7 @@ def cvxpy_paper(work: Work, tol: float) -> Solve:
     import cvxpy as cp
 
     def objective(x: cp.Variable) -> cp.Expression:
-        roughness = cp.quad_form(x, work.alpha * work.laplacian, assume_PSD=True)
+        roughness = cp.quad_form(x, work.smoothing, assume_PSD=True)
         return (cp.sum_squares(work.A @ x - work.b[0]) + roughness) / 2
 
     return _cvxpy(work, objective, "OSQP", eps_abs=tol, eps_rel=tol, max_iter=_PLENTY)

@@ -10,22 +10,23 @@ import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import fields
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from benchmarks import scoring
+from benchmarks import certificate, scoring
 from benchmarks.work import Answer, Work
 from benchmarks.worker import Job
 from dcr_lightning._io.atomic import atomic_path
 
 ROOT = Path(__file__).parent.parent
 Result = dict[str, Any]
-"""`status` is "accurate", "inaccurate", "capped" or "failed"; the first two come with figures."""
+"""`status` is "accurate", "inaccurate" or "unscored", with figures; or "capped" or "failed"."""
 Times = dict[str, float]
-_REST = 0.15
+REST = 0.15
 """Seconds between turns, in which the last solver's threads stop spinning."""
 
 
@@ -34,15 +35,15 @@ class Trial:
 
     def __init__(self, work: Work, folder: Path) -> None:
         self.work, self.folder = work, folder
-        values = (getattr(work, field.name) for field in fields(work))
+        values = {k: v.data if sparse.issparse(v) else v for k, v in work.given().items()}
         # Rounded sums and not bytes: the last digits of b depend on the number of threads.
-        summary = [
-            (v.shape, f"{v.sum():.8e} {np.vdot(v, v):.8e}") if isinstance(v, np.ndarray) else v
-            for v in values
-        ]
+        summary = {
+            k: (v.shape, f"{v.sum():.8e} {np.vdot(v, v):.8e}") if isinstance(v, np.ndarray) else v
+            for k, v in values.items()
+        }
         self.fingerprint = digest(repr(summary).encode())
 
-    def run(self, job: Job, subset: int | None = None) -> Result:
+    def run(self, job: Job, subset: int | None = None, scored: bool = True) -> Result:
         """Measure and score a job, on all instances or on the first `subset`, scaled to all."""
         with self._staged(job, subset) as (command, scratch):
             ended = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=False)
@@ -54,14 +55,14 @@ class Trial:
                 lines = ended.stderr.strip().splitlines() or [f"exit status {ended.returncode}"]
                 return result | {"status": "failed", "reason": lines[-1]}
             answer, figures = pickle.loads((scratch / "outcome").read_bytes())
-        truth = self.truth(answer.x)
-        scores = scoring.score(answer, Answer(truth.x[:subset], truth.gradients))
-        status = "accurate" if scores.pop("accurate") else "inaccurate"
         figures["seconds"] *= scale
-        zeros = float(np.mean(truth.x == 0))
-        return (
-            result | figures | scores | {"status": status, "method": answer.method, "zeros": zeros}
-        )
+        result |= figures | {"method": answer.method}
+        if not scored:
+            return result | {"status": "unscored"}
+        truth = self.truth(answer.x)
+        scores = scoring.score(self.work, answer, Answer(truth.x[:subset], truth.gradients))
+        status = "accurate" if scores.pop("accurate") else "inaccurate"
+        return result | scores | {"status": status, "zeros": float(np.mean(truth.x == 0))}
 
     def take_turns(self, entries: list[tuple[Job, int | None]], turns: int) -> list[list[Times]]:
         """Each job's times in each of `turns` short turns, after one to warm up.
@@ -77,7 +78,7 @@ class Trial:
                 workers.append(stack.enter_context(worker))
 
             def turn(worker: subprocess.Popen, subset: int | None) -> Times:
-                time.sleep(_REST)
+                time.sleep(REST)
                 print(file=worker.stdin, flush=True)
                 times = json.loads(worker.stdout.readline())
                 return times | {"seconds": times["seconds"] * self.scale(subset)}
@@ -93,7 +94,7 @@ class Trial:
     def truth(self, guess: np.ndarray | None = None) -> Answer:
         path = self.folder / f"solution-{self.fingerprint}.npz"
         if not path.exists():
-            truth = scoring.certified(self.work, guess)
+            truth = certificate.certified(self.work, guess)
             with atomic_path(path) as temporary:
                 np.savez(temporary, x=truth.x, **truth.gradients)
         with np.load(path) as stored:
@@ -105,7 +106,9 @@ class Trial:
         with tempfile.TemporaryDirectory() as name:
             scratch = Path(name)
             (scratch / "job").write_bytes(pickle.dumps(job))
-            (scratch / "work").write_bytes(pickle.dumps(self.work.first(subset), protocol=5))
+            solution = self.truth().x[:subset] if job.told else None
+            with (scratch / "work").open("wb") as file:
+                pickle.dump(replace(self.work.first(subset), solution=solution), file, protocol=5)
             yield [sys.executable, "-m", "benchmarks.worker", name], scratch
 
 

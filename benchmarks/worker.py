@@ -15,10 +15,11 @@ from pathlib import Path
 
 from benchmarks.work import Answer, Solve, Work
 
-LONG_RUN = 5.0
+LONG_RUN = 2.0
 """A peer's first run of more seconds than this is the measurement; a shorter one is the warm-up."""
-_MIN_REPEATS, _MIN_SECONDS = 3, 2.0
-_TURN_SECONDS = 0.4
+TURN_SECONDS = 0.2
+_MIN_SECONDS = 1.0
+OUR_MODULE = "benchmarks.ours"
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,8 @@ class Job:
     cap: float
     """Seconds, after which the first run is ended, and the process with it."""
     once: bool = False
+    told: bool = False
+    """Whether it is given the true x."""
 
 
 def measure(job: Job, work_file: Path) -> tuple[Answer, dict[str, float]]:
@@ -40,13 +43,13 @@ def measure(job: Job, work_file: Path) -> tuple[Answer, dict[str, float]]:
     idle = _peak_bytes()
     solve = _load(job, work_file)
     signal.setitimer(signal.ITIMER_REAL, job.cap)  # Unhandled, so it ends compiled code too.
-    answer, times = _repeat(solve, 1, 0)
+    answer, times = _repeat(solve, 0)
     signal.setitimer(signal.ITIMER_REAL, 0)
     peak = _peak_bytes()
-    # Our sizes are compared with each other, so none of ours may be a cold run.
-    long = times["seconds"] > LONG_RUN and not job.function.startswith("benchmarks.ours")
+    # Our first run may compile, so it is never the measurement.
+    long = times["seconds"] > LONG_RUN and not job.function.startswith(OUR_MODULE)
     if not (job.once or long):
-        answer, times = _repeat(solve, _MIN_REPEATS, _MIN_SECONDS)
+        answer, times = _repeat(solve, _MIN_SECONDS)
     return answer, times | {"peak_bytes": peak, "idle_bytes": idle}
 
 
@@ -56,22 +59,22 @@ def take_turns(job: Job, folder: Path) -> None:
         os.dup2(2, 1)  # A solver may print.
         solve = _load(job, folder / "work")
         for _ in sys.stdin:
-            print(json.dumps(_repeat(solve, 1, _TURN_SECONDS)[1]), file=replies, flush=True)
+            print(json.dumps(_repeat(solve, TURN_SECONDS)[1]), file=replies, flush=True)
 
 
 def _load(job: Job, work_file: Path) -> Solve:
     prepare = pkgutil.resolve_name(job.function)
     with work_file.open("rb") as file:
         work: Work = pickle.load(file)
-    if job.function.startswith("benchmarks.peers"):
+    if not job.function.startswith(OUR_MODULE) and work.edge_weight.ndim == 1:
         _ = work.laplacian  # Every solver is given the graph in its own form.
     return prepare(work, job.tol) if job.kept else lambda: prepare(work, job.tol)()
 
 
-def _repeat(solve: Solve, count: int, seconds: float) -> tuple[Answer, dict[str, float]]:
-    """The last answer and the median times of at least `count` runs, over at least `seconds`."""
+def _repeat(solve: Solve, seconds: float) -> tuple[Answer, dict[str, float]]:
+    """The last answer and the median times of as many runs as start within `seconds`, or one."""
     runs, deadline = [], time.perf_counter() + seconds
-    while len(runs) < count or time.perf_counter() < deadline:
+    while not runs or time.perf_counter() < deadline:
         start = time.perf_counter()
         answer = solve()
         runs.append({"seconds": time.perf_counter() - start})

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import scipy.io
 
+from benchmarks.field import smooth_spectra
 from benchmarks.work import Work
 from dcr_lightning import Graph
 from dcr_lightning._data.synthetic import Family, paper_instance
@@ -84,8 +85,7 @@ def jasper_ridge(sum_to_one: bool) -> Work:
 def scene(side: int, endmembers: int = 6, bands: int = 198) -> Work:
     """A noisy square scene, mixed from smooth and strongly correlated spectra."""
     rng = np.random.default_rng(0)
-    wavelength = np.linspace(0, 1, bands)[:, None]
-    E = 0.3 + 0.3 * np.exp(-(((wavelength - np.linspace(0, 1, endmembers)) / 0.2) ** 2))
+    E = smooth_spectra(bands, endmembers)
     X = np.stack([_hills(side, side, phase) for phase in range(endmembers)], axis=1)
     Y = X @ E.T + 0.02 * rng.standard_normal((side * side, bands))
     return _on(Graph.grid(side, side), A=E, b=Y, alpha=0.1, unmixing=True)
