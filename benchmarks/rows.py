@@ -52,7 +52,7 @@ FIELD = dict(
         _field(problems.spectra, "Overlapping spectra", 20, "nnls"),
         _field(problems.source_inversion, "Source inversion", 4, "nnls", "piqp-dense"),
         _field(problems.sensor_gaps, "Sensors with gaps", 8, "piqp-sparse", "fista"),
-        _field(problems.tomography, "Tomography", 4, "lbfgsb-told", "fista"),
+        _field(problems.tomography, "Tomography", 4, "lbfgsb-told"),
         _field(problems.deblurring, "Image deblurring", 2, "fista"),
         _field(problems.thresholding, "Thresholding an image", 1.5, "fista"),
         _field(problems.volume, "Filling a volume", 5, "fista"),
@@ -65,7 +65,7 @@ FIELD = dict(
         _field(problems.label_propagation, "Label propagation", 3, "jacobi-cg"),
         _field(problems.cell_types, "Cell types", 6, "fista"),
         _field(problems.library_unmixing, "Unmixing over a library", 10, "admm"),
-        _field(problems.smooth_unmixing, "Unmixing a noisy scene", 2, "fista", "admm"),
+        _field(problems.smooth_unmixing, "Unmixing a noisy scene", 2, "fista"),
     ]
 )
 """Shaped like real problems. Each has a size and a seed."""

@@ -19,7 +19,7 @@ START, RANKS, GROWTH = "start", "ranks", "growth"
 """What is measured of the library alone, and stored beside the rows."""
 FEWEST_TURNS, MOST_TURNS = 3, 9
 GROWN = 10.0
-_TURNS_SECONDS = 7.0  # A row has as many turns as fit in this.
+_TURNS_SECONDS = 5.0  # A row has as many turns as fit in this.
 _CONTENDING = 2.0  # A peer within this factor of the fastest may be the fastest.
 _SHORTEST, _LONGEST = 5.0, 300.0  # Caps, in seconds.
 _MARGIN = 1.05  # A cap is this far beyond the time that settles a comparison.
