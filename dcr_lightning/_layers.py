@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from dcr_lightning._devices import Portable, moved_to
 from dcr_lightning._graph import Graph, Topology, require_graph
 from dcr_lightning._problem.inputs import assemble
 from dcr_lightning._problem.labels import labelled_vectors
@@ -16,7 +17,7 @@ from dcr_lightning._solver.solve import require_pseudoinverse, warm_start
 from dcr_lightning._tensors import Array, as_real, require_nonnegative, to_numpy, uncompiled
 
 
-class _GraphLayer(nn.Module):
+class _GraphLayer(Portable):
     """Holds α and the edge weights, each as a buffer or as the exponential of a parameter."""
 
     edge_index: Tensor
@@ -34,7 +35,7 @@ class _GraphLayer(nn.Module):
         super().__init__()
         require_graph(graph)
         check_limits(tol, max_iter)
-        strength = as_real(alpha, "alpha").to(graph.edge_weight.device)
+        strength = moved_to(as_real(alpha, "alpha"), graph.edge_weight.device)
         require_nonnegative(strength, "alpha")
         require_nonnegative(as_real(l1, "l1"), "l1")
         if learn_alpha and not strength.all():

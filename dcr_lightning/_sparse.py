@@ -24,10 +24,12 @@ class Indices:
         self._copies: dict[torch.device, Tensor] = {}
 
     def on(self, device: torch.device) -> Tensor:
-        if device not in self._copies:
+        if (copy := self._copies.get(device)) is None:
             with outside_transforms():
-                self._copies[device] = torch.from_numpy(self.array).to(device)
-        return self._copies[device]
+                copy = torch.from_numpy(self.array).to(device)
+            if type(copy) is Tensor:  # A tracer, as in `torch.export`, makes one with no values.
+                self._copies[device] = copy
+        return copy
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Indices, (self.array,)

@@ -22,6 +22,7 @@ import torchmetrics
 from torch import Tensor
 from torch.linalg import vector_norm
 
+from dcr_lightning._devices import destination, moved_to
 from dcr_lightning._problem import Problem
 from dcr_lightning._tensors import Array, as_real, precise_dtype, require_nonnegative
 
@@ -51,13 +52,14 @@ class _Precise(torchmetrics.Metric):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], exclude_state: Any = "") -> torch.nn.Module:
         def move(tensor: Tensor) -> Tensor:
-            device = fn(tensor).device
-            return tensor.to(device, precise_dtype(device) if tensor.is_floating_point() else None)
+            device = destination(fn, tensor)
+            tensor = moved_to(tensor, device)
+            return tensor.to(precise_dtype(device)) if tensor.is_floating_point() else tensor
 
         return super()._apply(move, exclude_state)
 
     def _tensor(self, value: Array, name: str) -> Tensor:
-        return as_real(value, name).detach().to(self.device, self.dtype)
+        return moved_to(as_real(value, name).detach(), self.device).to(self.dtype)
 
     def _pair(self, preds: Array, target: Array, axes: int = 1) -> tuple[Tensor, Tensor]:
         preds, target = self._tensor(preds, "preds"), self._tensor(target, "target")
@@ -104,6 +106,11 @@ def _relative(error: Tensor, size: Tensor) -> Tensor:
     return error / torch.where(size == 0, 1, size)
 
 
+def _beside(problem: Problem, x: Tensor) -> Tensor:
+    """x on the problem's device: A costs more to move, and as an `Operator` it cannot be moved."""
+    return moved_to(x, problem._quadratic.b.device)
+
+
 class MaxAbsoluteError(_PerInstance):
     """maxᵢ |xᵢ − x*ᵢ| for `preds` x and `target` x* (..., n); by default, of the worst instance."""
 
@@ -141,7 +148,7 @@ class RelativeObjectiveGap(_PerInstance):
     """|f(x) − f(x*)| / |f(x*)| for the objective f of `problem`; |f(x)| where f(x*) = 0."""
 
     def update(self, preds: Array, target: Array, problem: Problem) -> None:
-        reached, best = map(problem.objective, self._pair(preds, target))
+        reached, best = (problem.objective(_beside(problem, x)) for x in self._pair(preds, target))
         self._add(_relative((reached - best).abs(), best.abs()))
 
 
@@ -149,7 +156,7 @@ class KKTResidual(_PerInstance):
     """`problem.kkt_residual` at `preds` (..., n). It is 0 at a solution, and needs no reference."""
 
     def update(self, preds: Array, problem: Problem) -> None:
-        self._add(problem.kkt_residual(as_real(preds, "preds")))
+        self._add(problem.kkt_residual(_beside(problem, as_real(preds, "preds"))))
 
 
 class SpectralAlignment(_PerInstance):

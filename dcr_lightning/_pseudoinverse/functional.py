@@ -1,6 +1,7 @@
 """L†v by sparse solves, differentiable in v and in the edge weights."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -84,7 +85,7 @@ class SparseSolves:
 
     @uncompiled
     def __call__(self, weight: Tensor, v: Tensor) -> Tensor:
-        return _Solve.apply(self, weight, v)
+        return _over_batched_gradients(partial(_Solve.apply, self, weight), v)
 
     def solve(self, weight: Tensor, v: Tensor) -> Tensor:
         if not v.numel() or not self.topology.num_edges:
@@ -94,6 +95,19 @@ class SparseSolves:
                 self._solver = laplacian_solver(self.topology, weight)
         # The copy makes the result no view, so that the caller may change it in place.
         return self._solver(v.reshape(-1, v.shape[-1])).reshape(v.shape).clone()
+
+
+def _over_batched_gradients(apply: Callable[[Tensor], Tensor], v: Tensor, level: int = 1) -> Tensor:
+    """`apply`, which takes any leading axes, also for a v of ``is_grads_batched=True``.
+
+    That is torch's older vmap, which never calls `_Solve.vmap`. It hides an axis at each level.
+    """
+    if not torch._C._functorch.is_legacy_batchedtensor(v):
+        return apply(v)
+    rows = torch._remove_batch_dim(v, level, 0, 0)  # Empty, if this level has no axis in v.
+    if not len(rows):
+        return _over_batched_gradients(apply, v, level + 1)
+    return torch._add_batch_dim(_over_batched_gradients(apply, rows, level + 1), 0, level)
 
 
 class _Solve(torch.autograd.Function):

@@ -7,13 +7,14 @@ from os import PathLike
 from typing import Any, Literal
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from dcr_lightning import _storage
+from dcr_lightning._devices import Portable
 from dcr_lightning._graph import Graph, Topology, require_graph
 from dcr_lightning._pseudoinverse import forms, learning, regularizers, saved
 from dcr_lightning._pseudoinverse.functional import as_signal
 from dcr_lightning._pseudoinverse.memory import require_room
+from dcr_lightning._storage import load, save
 from dcr_lightning._tensors import (
     Array,
     outside_transforms,
@@ -28,7 +29,7 @@ _MAX_DENSE_NODES = 4096
 _DENSE_COPIES = 5  # The n × n matrices that are alive at once while P is built.
 
 
-class PseudoinverseLayer(nn.Module):
+class PseudoinverseLayer(Portable):
     """v ↦ Pv for a fixed P ≈ L†, held in buffers. Build one with `learn`, `exact` or `load`.
 
     >>> layer = PseudoinverseLayer.learn(Graph.chain(3))
@@ -102,7 +103,7 @@ class PseudoinverseLayer(nn.Module):
             layer._warn_if_inaccurate(
                 "raise max_iter" if stopped else "lower tol, or use PseudoinverseLayer.exact"
             )
-        return layer
+        return layer._beside(graph)
 
     @classmethod
     def exact(cls, graph: Graph, *, dense: bool | None = None) -> "PseudoinverseLayer":
@@ -114,11 +115,11 @@ class PseudoinverseLayer(nn.Module):
         with outside_transforms(), without_autocast(_device_of(graph)):
             topology, weight, n = graph._topology, _constant(graph), graph.num_nodes
             if not (n <= _MAX_DENSE_NODES if dense is None else dense):
-                return cls(forms.Sparse(topology, weight))
+                return cls(forms.Sparse(topology, weight))._beside(graph)
             require_room(_DENSE_COPIES * n * n, weight, f"a dense L† of order {n:,}", "drop dense")
             layer = cls(forms.Dense(topology, weight, forms.dense_pseudoinverse(topology, weight)))
         layer._warn_if_inaccurate("drop the weakest edges, or raise their weights")
-        return layer
+        return layer._beside(graph)
 
     def forward(self, v: Array) -> Tensor:
         """Pv for v of shape (..., n), with the dtype and device of v, differentiable in v."""
@@ -145,13 +146,13 @@ class PseudoinverseLayer(nn.Module):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the layer to a file, atomically, so that many runs can share one Phase 1."""
-        _storage.save(self._state(), path)
+        save(self._state(), path)
 
     @classmethod
     def load(cls, path: str | PathLike[str], graph: Graph | None = None) -> "PseudoinverseLayer":
         """Read a saved layer, onto the CPU. Given a `graph`, refuse a layer made for another."""
         with outside_transforms():
-            layer = cls._from_state(_storage.load(path), path)
+            layer = cls._from_state(load(path), path)
         if graph is not None:
             layer._require_graph(graph, f"the layer in {path}")
         return layer
@@ -178,6 +179,15 @@ class PseudoinverseLayer(nn.Module):
     def _from_state(cls, state: Any, source: object = "the state") -> "PseudoinverseLayer":
         with outside_transforms():
             return cls(*saved.unpack(state, source))
+
+    @classmethod
+    def _from_buffers(cls, buffers: dict[str, Tensor], num_nodes: int) -> "PseudoinverseLayer":
+        """A layer for a `state_dict` to be loaded into."""
+        return cls._from_state(saved.pack_buffers(buffers, num_nodes), "the state_dict")
+
+    def _beside(self, graph: Graph) -> "PseudoinverseLayer":
+        with outside_transforms():
+            return self.to(graph.edge_weight.device)
 
     def _require_graph(self, graph: Graph, subject: str = "the pseudoinverse") -> None:
         """Refuse a graph whose Laplacian is not this layer's. The order of edges is immaterial."""
@@ -228,6 +238,7 @@ def _device_of(graph: Graph) -> torch.device:
 
 
 def _constant(graph: Graph) -> Tensor:
-    """A copy of the edge weights, outside autograd, in their device's widest dtype."""
+    """A copy of the edge weights in float64, outside autograd: on the host if it has to be."""
     device = _device_of(graph)
-    return torch.tensor(to_numpy(graph.edge_weight), dtype=precise_dtype(device), device=device)
+    place = device if precise_dtype(device) == torch.float64 else "cpu"
+    return torch.tensor(to_numpy(graph.edge_weight), dtype=torch.float64, device=place)

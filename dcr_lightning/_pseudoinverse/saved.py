@@ -33,6 +33,24 @@ def pack(form: Form, history: Sequence[float]) -> dict[str, Any]:
     )
 
 
+def pack_buffers(buffers: dict[str, Tensor], num_nodes: int) -> dict[str, Any]:
+    """The same from a layer's `state_dict`, which does not say if a matrix is L† itself."""
+    tensors = {name: tensor.clone() for name, tensor in buffers.items()}
+    form = (
+        "learned_dense" if "matrix" in tensors else "low_rank" if "basis" in tensors else "sparse"
+    )
+    edges = tensors.pop("edge_index", None)
+    return FORMAT.stamp(
+        {
+            "form": form,
+            "num_nodes": num_nodes,
+            "edge_index": edges,
+            "tensors": tensors,
+            "history": [],
+        }
+    )
+
+
 def unpack(state: Any, source: object) -> tuple[Form, list[float]]:
     FORMAT.check(state, source)
     try:

@@ -41,7 +41,7 @@ class ConeProgram:
             terms.append(row_sums @ cp.multiply(chunks[-1], x[columns[part]]))
         model = program(x, cp.sum(terms), target, cost)
         outputs = [x, model.constraints[0].dual_variables[0]]
-        with outside_transforms(), warnings.catch_warnings():
+        with outside_transforms(), torch.device("cpu"), warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".* contains too many subexpressions")
             self._layer = CvxpyLayer(model, [*chunks, target, cost], outputs, canon_backend="COO")
 
@@ -65,7 +65,7 @@ class ConeProgram:
         """x and its multiplier."""
         values, target, cost = inputs
         chunks = values.split(_CHUNK, -1)
-        with warnings.catch_warnings():
+        with torch.device("cpu"), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Solved/Inaccurate")
             warnings.filterwarnings("ignore", "__array__ implementation doesn't accept a copy")
             try:

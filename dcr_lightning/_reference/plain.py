@@ -40,11 +40,11 @@ def cvxpy_solutions(
     flat, n = quadratic.flattened(), problem.graph.num_nodes
     eps = _TIGHT_TOLERANCE if tight else _PAPER_TOLERANCE
     options = {"eps_abs": eps, "eps_rel": eps, _ITERATION_LIMITS[name]: max_iter}
-    x = torch.zeros(len(flat.b), n, dtype=torch.float64)
+    x = torch.zeros(len(flat.b), n, dtype=torch.float64, device="cpu")
     for row in range(len(x)):
         instance = flat.select(slice(row, row + 1))
         data = stacked(instance)
-        data, unit = equilibrated(data, instance.scale) if tight else (data, torch.ones(1, 1))
+        data, unit = equilibrated(data, instance.scale) if tight else (data, x.new_ones(1, 1))
         variable = cp.Variable(n)
         product = data.pattern.scipy(data.values[0]) @ variable
         model = program(variable, product, to_numpy(data.target[0]), to_numpy(data.cost[0]))

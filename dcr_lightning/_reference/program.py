@@ -86,7 +86,7 @@ def certified(quadratic: Quadratic, x: Tensor, tol: float, solver: str) -> Tenso
         unobserved = unobserved_nodes(quadratic)
     x = x.masked_fill(active if unobserved is None else active | unobserved, 0)
     with torch.no_grad():
-        uncounted = torch.zeros(x.shape[:-1], dtype=torch.int64)
+        uncounted = x.new_zeros(x.shape[:-1], dtype=torch.int64)
         solution = solution_at(quadratic, x.detach(), tol, uncounted, solver)
     if not solution.converged.all():
         missed = (~solution.converged).flatten().nonzero().flatten().tolist()

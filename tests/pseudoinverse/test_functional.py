@@ -23,6 +23,22 @@ def test_against_eigenvectors(seed):
     assert apply_pseudoinverse(graph, v.float()).dtype == torch.float32
 
 
+def test_a_vectorized_jacobian_and_hessian():
+    graph = Graph.chain(5)
+    v, exact = torch.arange(5.0).double(), torch.as_tensor(true_pseudoinverse(graph))
+    derivatives = torch.autograd.functional
+    jacobian = derivatives.jacobian(lambda v: apply_pseudoinverse(graph, v), v, vectorize=True)
+    hessian = derivatives.hessian(lambda v: v @ apply_pseudoinverse(graph, v), v, vectorize=True)
+    torch.testing.assert_close((jacobian, hessian), (exact, 2 * exact))
+
+    def by_weight(weight):
+        return apply_pseudoinverse(Graph.from_edges(graph.edge_index, weight), v)
+
+    assert torch.autograd.gradcheck(
+        by_weight, ((1 + v[1:]).requires_grad_(),), check_batched_grad=True
+    )
+
+
 def test_the_gradient_of_the_trace_at_repeated_eigenvalues():
     weight = torch.ones(6, dtype=torch.float64, requires_grad=True)
     graph = Graph.from_edges(torch.triu_indices(4, 4, 1), weight)
