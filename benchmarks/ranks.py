@@ -62,7 +62,6 @@ def _work(ranks: int, nodes: int, instances: int) -> None:
             self.start = time.perf_counter()
 
         def on_train_end(self) -> None:
-            self._share()
             self.seconds = time.perf_counter() - self.start
 
     problem = dcr.SyntheticData("grid2d", nodes, instances).problem

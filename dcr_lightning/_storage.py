@@ -1,16 +1,18 @@
 """Versioned files that hold only tensors and plain values, so that loading one runs no code."""
 
 import pickle
+from contextlib import nullcontext
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import torch
 
 from dcr_lightning._io.atomic import atomic_path
 
 _STAMP = "dcr_lightning_format"
+_UNREADABLE = pickle.UnpicklingError, RuntimeError, OSError, EOFError, LookupError, ValueError
 
 
 @dataclass(frozen=True)
@@ -44,16 +46,24 @@ def save(values: dict[str, Any], path: str | PathLike[str]) -> None:
         torch.save(values, temporary)
 
 
-def load(path: str | PathLike[str], map_location: Any = "cpu") -> Any:
-    """Read what `save` or Lightning wrote, with ``weights_only=True``."""
-    with Path(path).open("rb") as file:
+def load(
+    source: str | PathLike[str] | IO[bytes], map_location: Any = "cpu", name: object = None
+) -> Any:
+    """Read what `save` or Lightning wrote, with ``weights_only=True``. An error says `name`."""
+    with (
+        Path(source).open("rb")
+        if isinstance(source, str | PathLike)
+        else nullcontext(source) as file
+    ):
+        start = file.tell()
         try:
             return torch.load(file, map_location=map_location, weights_only=True)
-        except (pickle.UnpicklingError, RuntimeError, OSError, EOFError, LookupError) as error:
+        except _UNREADABLE as error:
             if map_location != "cpu":
-                load(path)  # If that succeeds, the fault is the device's and not the file's.
+                file.seek(start)
+                load(file, name=name or source)  # If that succeeds, the fault is the device's.
                 raise
             raise ValueError(
-                f"{path} is truncated, damaged, or not a file of tensors and plain values; "
-                "restore it from a copy, or write it again"
+                f"{name or source} is truncated, damaged, or not a file of tensors and plain "
+                "values; restore it from a copy, or write it again"
             ) from error

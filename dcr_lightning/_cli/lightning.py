@@ -2,6 +2,7 @@
 
 import logging
 import os
+import signal
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -20,20 +21,21 @@ from lightning.pytorch.cli import (
     instantiate_class,
 )
 from lightning.pytorch.plugins.environments import TorchElasticEnvironment
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 
-from dcr_lightning._cli import _plain_warnings
+from dcr_lightning._cli import _plain_warnings, run_paths
 from dcr_lightning._graph import Graph
 from dcr_lightning._io.atomic import atomic_path
 from dcr_lightning._problem import ConvergenceError, Problem
 from dcr_lightning._pseudoinverse import PseudoinverseLayer
-from dcr_lightning._report.callbacks import CHECKPOINT, LastCheckpoint, Predictions, Report
+from dcr_lightning._report import files
+from dcr_lightning._report.callbacks import LastCheckpoint, Predictions, Report
 from dcr_lightning._report.progress import Progress
 from dcr_lightning._training import DualReconstruction, checkpoint
 from dcr_lightning._training.data import ProblemData
 from dcr_lightning._training.ranks import RankError
 
 _TRAINER_DEFAULTS = {"default_root_dir": "runs", "devices": 1, "logger": False, "max_epochs": -1}
-_PATH_KEYS = ("graph", "observations", "design")
 # None of these is the user's to act on.
 _NOISE = (
     "LightningCLI's args parameter",
@@ -49,6 +51,17 @@ def run(args: list[str] | None = None) -> None:
             _CLI(args)
         except (ValueError, OSError, MemoryError, ConvergenceError, RankError) as error:
             sys.exit(f"error: {error}")
+        except SIGTERMException:  # Its own status is 0.
+            _stop("terminated", signal.SIGTERM)
+        except (KeyboardInterrupt, SystemExit) as error:  # Lightning turns the one into the other.
+            if not any(isinstance(e, KeyboardInterrupt) for e in (error, error.__context__)):
+                raise
+            _stop("interrupted", signal.SIGINT)
+
+
+def _stop(how: str, number: int) -> None:
+    print(f"{how}; a fit goes on from its last checkpoint with --ckpt_path last", file=sys.stderr)
+    sys.exit(128 + number)
 
 
 class _CLI(LightningCLI):
@@ -100,7 +113,7 @@ class _CLI(LightningCLI):
             "--checkpoint_seconds",
             type=float,
             default=30.0,
-            help=f"The time between updates of {CHECKPOINT}, which is also written at the end.",
+            help=f"The time between updates of {files.CHECKPOINT}. It is also written at the end.",
         )
 
     def _parse_ckpt_path(self) -> None:
@@ -108,19 +121,18 @@ class _CLI(LightningCLI):
 
     def before_instantiate_classes(self) -> None:
         config = self._own(self.config)
-        files = config.get("data.init_args") or {}
-        for key in _PATH_KEYS:
-            if files.get(key) is not None:
-                files[key] = _located(files[key], config.get("config") or [])
+        run_paths.locate_data(config)
+        root = run_paths.folder(config.trainer)
+        files.require_apart(str(self.subcommand), root, run_paths.inputs(config, root))
         if TorchElasticEnvironment.detect():  # Or each process would do all the work, alone.
             local, world = (int(os.environ[key]) for key in ("LOCAL_WORLD_SIZE", "WORLD_SIZE"))
             if config.trainer.devices in (1, "auto"):
                 config.trainer.devices = local
             if config.trainer.num_nodes == 1:
                 config.trainer.num_nodes = world // local
+        self._may_start_afresh = config.ckpt_path == "last" and self.subcommand == "fit"
         if config.ckpt_path == "last":
-            last = Path(config.trainer.default_root_dir, CHECKPOINT)
-            config.ckpt_path = None if self.subcommand == "fit" and not last.exists() else str(last)
+            config.ckpt_path = str(root / files.CHECKPOINT)
 
     def instantiate_classes(self) -> None:
         # The parser would bury the message about a bad file in one about the types it has tried.
@@ -136,10 +148,14 @@ class _CLI(LightningCLI):
         elif self.subcommand != "fit":
             config.verbose = False  # The report has a table of its own.
         elif config.trainer.limit_val_batches is None:
-            config.trainer.limit_val_batches = 0  # It would make the ranks exchange their rows.
+            config.trainer.limit_val_batches = 0  # The report scores the result.
         summary = bool(config.trainer.enable_model_summary)
         callbacks = _callbacks(str(self.subcommand), config)
         self.trainer = self.instantiate_trainer(callbacks=callbacks, enable_model_summary=summary)
+        if self._may_start_afresh and not run_paths.exists_for_rank_0(
+            Path(config.ckpt_path), self.trainer
+        ):
+            config.ckpt_path = self._own(self.config).ckpt_path = None
 
     def _own(self, config: Namespace) -> Namespace:
         return config[str(self.subcommand)]
@@ -155,7 +171,7 @@ class _SaveConfig(SaveConfigCallback):
         model._ranks.once(lambda: self.save_config(trainer, model, "fit"))
 
     def save_config(self, trainer: Trainer, model: Any, stage: str) -> None:
-        with atomic_path(Path(trainer.default_root_dir, "config.yaml")) as temporary:
+        with atomic_path(Path(trainer.default_root_dir, files.CONFIG)) as temporary:
             temporary.write_text(self.parser.dump(self.config, skip_unset=False), "utf-8")
 
 
@@ -203,19 +219,15 @@ def _callbacks(command: str, config: Namespace) -> list[Callback]:
     trainer, data = config.trainer, config.get("data")
     given = trainer.callbacks or []
     callbacks = [*given] if isinstance(given, list) else [given]
-    callbacks.append(Predictions(data) if command == "predict" else Report(data))
+    callbacks.append(
+        Predictions(data) if command == "predict" else Report(data, config.phase1.load)
+    )
     if trainer.enable_checkpointing is not False and not trainer.fast_dev_run:
         callbacks.append(LastCheckpoint(config.checkpoint_seconds))
     has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
     if trainer.enable_progress_bar is not False and not has_bar:
         callbacks.append(Progress())
     return callbacks
-
-
-def _located(path: str, configs: list[Any]) -> str:
-    """`path`, looked for in the working directory and then beside each configuration file."""
-    folders = [Path(), *(Path(config.absolute).parent for config in reversed(configs) if config)]
-    return next((str(folder / path) for folder in folders if (folder / path).exists()), path)
 
 
 @contextmanager

@@ -16,13 +16,12 @@ from torch import Tensor
 
 from dcr_lightning._io import TableWriter
 from dcr_lightning._io.atomic import atomic_path
+from dcr_lightning._report import files
 from dcr_lightning._report.summary import summary
 from dcr_lightning._report.table import print_table
 from dcr_lightning._training import DualReconstruction, instances
 from dcr_lightning._training.batches import Chunk
 from dcr_lightning._training.data import ProblemData
-
-CHECKPOINT = "last.ckpt"
 
 
 class LastCheckpoint(Checkpoint):
@@ -36,9 +35,10 @@ class LastCheckpoint(Checkpoint):
     def on_train_start(self, trainer: Trainer, model: Any) -> None:
         self._saved_at = time.monotonic()
 
-    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
-        due = trainer.strategy.broadcast(time.monotonic() - self._saved_at >= self._seconds)
-        if due or trainer.should_stop:  # Before the report, which may fail to be written.
+    def on_train_batch_end(self, trainer: Trainer, model: Any, *_: Any) -> None:
+        due = model._ranks.gather(lambda: time.monotonic() - self._saved_at >= self._seconds)[0]
+        # At the last step too, before the report, which may fail to be written.
+        if due or trainer.should_stop or trainer.received_sigterm:
             self._save(trainer)
 
     def on_train_end(self, trainer: Trainer, model: Any) -> None:
@@ -46,15 +46,18 @@ class LastCheckpoint(Checkpoint):
             self._save(trainer)
 
     def _save(self, trainer: Trainer) -> None:
-        trainer.save_checkpoint(Path(trainer.default_root_dir, CHECKPOINT), weights_only=False)
+        trainer.save_checkpoint(
+            Path(trainer.default_root_dir, files.CHECKPOINT), weights_only=False
+        )
         self._saved_at, self._saved_step = time.monotonic(), trainer.global_step
 
 
 class Report(Callback):
     """Ends `fit`, `validate` and `test` with a table and a report, and `fit` with its results."""
 
-    def __init__(self, data: ProblemData | None) -> None:
-        self._data = data
+    def __init__(self, data: ProblemData | None, loaded: str | None = None) -> None:
+        """`loaded` is the file that Phase 1 was read from, which is left as it is."""
+        self._data, self._loaded = data, loaded
 
     def on_train_end(self, trainer: Trainer, model: Any) -> None:
         self._report(trainer, model, "fit")
@@ -67,7 +70,9 @@ class Report(Callback):
         self._report(trainer, model, "test")
 
     def _report(self, trainer: Trainer, model: DualReconstruction, stage: str) -> None:
-        scores = model._scores(torch.arange(instances.count(model.problem), device="cpu"))
+        scores = model._scores(
+            torch.ones(instances.count(model.problem), dtype=torch.bool, device="cpu")
+        )
         model._ranks.once(lambda: self._write(Path(trainer.default_root_dir), model, scores, stage))
 
     def _write(
@@ -75,17 +80,17 @@ class Report(Callback):
     ) -> None:
         solution = model._solution()
         report = summary(model, solution, scores)
-        name = "report.json" if stage == "fit" else f"{stage}_report.json"
-        with atomic_path(root / name) as temporary:
+        with atomic_path(root / files.report_name(stage)) as temporary:
             temporary.write_text(json.dumps(report, indent=2) + "\n")
         if stage == "fit" and self._data is not None:
             from dcr_lightning._report.figure import draw  # Slow to import.
 
-            with self._data._writer(root / "solutions.csv") as writer:
+            with self._data._writer(root / files.SOLUTIONS) as writer:
                 writer.write(solution.x.cpu(), self._data._whole.labels)
-            model.pseudoinverse.save(root / "pseudoinverse.pt")
+            if not (self._loaded and files.is_same(root / files.LAYER, Path(self._loaded))):
+                model.pseudoinverse.save(root / files.LAYER)
             title = f"Phase 2 by {report['optimizer'].title()} on {solution.x.shape[-1]:,} nodes"
-            draw(root / "convergence.png", model._history, report["tolerance"], title)
+            draw(root / files.FIGURE, model._history, report["tolerance"], title)
         print_table(report)
         print(f"Results are in {root}")
 
@@ -99,7 +104,7 @@ class Predictions(Callback):
         self._writer: TableWriter | None = None
 
     def on_predict_start(self, trainer: Trainer, model: Any) -> None:
-        self._path = Path(trainer.default_root_dir, "predictions.csv")
+        self._path = Path(trainer.default_root_dir, files.PREDICTIONS)
         self._rows, self._worst = 0, 0.0
         self._start = time.perf_counter()
         model._ranks.once(self._begin)

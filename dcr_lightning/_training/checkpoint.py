@@ -1,11 +1,14 @@
 """What a checkpoint holds beside Lightning's own entries, and how its file is written."""
 
+import io
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
+import fsspec
+import numpy as np
 import torch
-from lightning.fabric.utilities.cloud_io import _is_local_file_protocol
+from fsspec.implementations.local import LocalFileSystem
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from torch import Tensor
 
@@ -16,9 +19,12 @@ from dcr_lightning._problem.design import Dense, Identity, Sparse
 from dcr_lightning._problem.quadratic import FIELDS
 from dcr_lightning._pseudoinverse import PseudoinverseLayer
 from dcr_lightning._training.instances import sparse_index, sparse_matrices
+from dcr_lightning._training.ranks import Ranks
 
 FORMAT = _storage.Format("DualReconstruction checkpoint", 1)
 KEY = "dual_reconstruction"
+
+Source = str | PathLike[str] | IO[bytes]
 
 _KINDS = {Identity: "identity", Dense: "dense", Sparse: "sparse"}
 
@@ -28,28 +34,60 @@ class CheckedIO(TorchCheckpointIO):
 
     Lightning's own writes to the system's temporary folder, and its move to another file system
     is a copy that a kill can cut short. Remote paths are left to it.
+
+    Rank 0 alone writes, so it alone reads: the other machines need no copy of the file.
     """
+
+    def __init__(self, ranks: Ranks | None = None) -> None:
+        super().__init__()
+        self.ranks = ranks or Ranks()
 
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
     ) -> None:
-        if storage_options is not None or not _is_path(path):
+        if storage_options is not None or (local := local_path(path)) is None:
             return super().save_checkpoint(checkpoint, path, storage_options)
-        Path(path).parent.mkdir(parents=True, exist_ok=True)
-        return _storage.save(checkpoint, path)
+        return _storage.save(checkpoint, local)
 
     def load_checkpoint(
         self, path: Any, map_location: Any = "cpu", weights_only: bool | None = None
     ) -> dict[str, Any]:
-        if weights_only is False or not _is_path(path):
-            return super().load_checkpoint(path, map_location, weights_only is not False)
-        return _storage.load(path, map_location)
+        if not isinstance(path, str | PathLike):
+            file = path
+        elif (local := local_path(path)) is None:
+            return super().load_checkpoint(str(path), map_location, weights_only is not False)
+        else:
+            file = local if self.ranks.count == 1 else self._from_rank_0(local)
+        if weights_only is False:
+            return torch.load(file, map_location, weights_only=False)
+        return _storage.load(file, map_location, name_of(path))
+
+    def _from_rank_0(self, path: Path) -> IO[bytes]:
+        ranks, file = self.ranks, io.BytesIO()
+        data = ranks.each(
+            lambda: np.empty(0, np.uint8) if ranks.rank else np.fromfile(path, np.uint8)
+        )
+        for _, piece in ranks.stream(torch.from_numpy(data), ranks.once(lambda: len(data)), 0):
+            file.write(piece.cpu().numpy().data)
+        file.seek(0)
+        return file
 
 
-def read(path: str | PathLike[str], map_location: Any = "cpu") -> dict[str, Any]:
+def local_path(path: str | PathLike[str]) -> Path | None:
+    """The file that Lightning means, as by "~/a" or "file:///a"; None if it is not a local one."""
+    if fsspec.utils.get_protocol(str(path)) not in LocalFileSystem.protocol:
+        return None
+    return Path(fsspec.url_to_fs(str(path))[1])
+
+
+def name_of(source: Source) -> object:
+    return source if isinstance(source, str | PathLike) else getattr(source, "name", "the file")
+
+
+def read(source: Source, map_location: Any = "cpu") -> dict[str, Any]:
     """The checkpoint in a file, if it is one of ours that this release can read."""
-    checkpoint = CheckedIO().load_checkpoint(path, map_location)
-    FORMAT.check(checkpoint, path)
+    checkpoint = CheckedIO().load_checkpoint(source, map_location)
+    FORMAT.check(checkpoint, name_of(source))
     return checkpoint
 
 
@@ -119,7 +157,3 @@ def same(ours: Tensor | None, theirs: Tensor | None) -> bool:
 def _compact(tensor: Tensor) -> Tensor:
     """Saving a view would save all of the array that it was cut from."""
     return tensor.clone() if tensor.untyped_storage().nbytes() > tensor.nbytes else tensor
-
-
-def _is_path(path: Any) -> bool:
-    return isinstance(path, str | PathLike) and _is_local_file_protocol(str(path))

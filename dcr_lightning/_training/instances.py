@@ -2,7 +2,9 @@
 
 import copy
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -31,7 +33,22 @@ def select(problem: Problem, rows: Tensor | slice) -> Problem:
 
 
 def moved(problem: Problem, device: torch.device, dtype: torch.dtype) -> Problem:
-    return _with_data(problem, problem._quadratic.to(device, dtype))
+    return _with_data(problem, _usable(problem._quadratic, device, dtype).to(device, dtype))
+
+
+def parts(
+    problem: Problem, spans: list[slice], device: torch.device, dtype: torch.dtype
+) -> Iterator[Quadratic]:
+    """The instances of each span on a device. What they share goes there once, and no others do."""
+
+    def placed(tensor: Tensor) -> Tensor:
+        # A product's rounding depends on its operands' alignment, and NumPy's varies by the run.
+        tensor = tensor.to(device, dtype)
+        return tensor.clone() if tensor.data_ptr() % 64 else tensor
+
+    flat = _usable(problem._quadratic, device, dtype).flattened()
+    flat = flat.map(lambda tensor, dims: placed(tensor) if tensor.ndim == dims else tensor)
+    return (flat.select(span).map(lambda tensor, _: placed(tensor)) for span in spans)
 
 
 def reshaped(solution: Solution, batch_shape: tuple[int, ...]) -> Solution:
@@ -65,6 +82,30 @@ def sparse_matrices(index: Tensor, values: Tensor, shape: tuple[int, int]) -> Te
     *batch, entry = torch.ones_like(values, dtype=torch.bool).nonzero(as_tuple=True)
     full, size = torch.stack([*batch, *index[:, entry]]), (*values.shape[:-1], *shape)
     return torch.sparse_coo_tensor(full, values.flatten(), size, check_invariants=True)
+
+
+def _usable(quadratic: Quadratic, device: torch.device, dtype: torch.dtype) -> Quadratic:
+    """The same problem with an A that takes tensors of this device and dtype.
+
+    An `Operator` may close over tensors, which nothing can move. Its arguments then go to them.
+    """
+    design, b = quadratic.design, quadratic.b
+    if not isinstance(design, MatrixFree) or (b.device, b.dtype) == (device, dtype):
+        return quadratic
+    there = design.with_values(design.values.to(device, dtype))
+    try:
+        there.adjoint(there.apply(there.values.new_zeros(1, design.shape[1])))
+    except (RuntimeError, TypeError):
+        old, home = design.operator, partial(_called_at, b.device, b.dtype)
+        new = replace(old, forward=partial(home, old.forward), adjoint=partial(home, old.adjoint))
+        return replace(quadratic, design=replace(design, operator=new))
+    return quadratic
+
+
+def _called_at(
+    device: torch.device, dtype: torch.dtype, function: Callable[..., Tensor], *args: Tensor
+) -> Tensor:
+    return function(*(tensor.to(device, dtype) for tensor in args)).to(args[0])
 
 
 def _with_data(problem: Problem, quadratic: Quadratic) -> Problem:

@@ -7,9 +7,11 @@ from torch import Tensor
 from torch.linalg import vector_norm
 from torch.nn.functional import softplus
 
+from dcr_lightning._devices import narrower
 from dcr_lightning._problem import Problem, Quadratic
 from dcr_lightning._pseudoinverse import PseudoinverseLayer
-from dcr_lightning._tensors import Array, as_real, require
+from dcr_lightning._tensors import Array, as_real, precise_dtype, require
+from dcr_lightning._training import instances
 
 BETA = 0.5
 """The temperature of the softplus that keeps μ nonnegative."""
@@ -39,7 +41,7 @@ def reconstruct(
     for (name, size), tensor in zip(sizes.items(), (lam, mu_raw, c), strict=True):
         if tensor.shape[-1:] != (size,):
             raise ValueError(f"{name} has shape {tuple(tensor.shape)}; it must be (..., {size})")
-    quadratic, precise = problem._at(mu_raw)
+    quadratic, precise = _at(problem, mu_raw)
     x = primal(quadratic, pseudoinverse, lam.to(precise), precise, c.to(precise))
     return x.to(lam.dtype)
 
@@ -56,7 +58,7 @@ def envelope_loss(problem: Problem, x: Array) -> Tensor:
     >>> envelope_loss(Problem(None, [3.0, 0.0], Graph.chain(2)), [2.0, 1.0]).item()
     1.5
     """
-    quadratic, x = problem._at(as_real(x, "x"))
+    quadratic, x = _at(problem, as_real(x, "x"))
     step = envelope_step(quadratic)
     misfit = quadratic.design.apply(x) - quadratic.b
     gradient = quadratic.gradient(x, quadratic.weights * misfit)
@@ -115,6 +117,12 @@ def dual(
 def parameter_sizes(quadratic: Quadratic) -> dict[str, int]:
     m, n = quadratic.design.shape
     return {"lam": m, "mu_raw": n, "c": quadratic.topology.num_components}
+
+
+def _at(problem: Problem, x: Tensor) -> tuple[Quadratic, Tensor]:
+    """The problem and x in one dtype, on the device of x."""
+    dtype = narrower(problem._quadratic.b.dtype, precise_dtype(x.device))
+    return instances.moved(problem, x.device, dtype)._at(x)
 
 
 def require_smoothing(problem: Problem) -> None:

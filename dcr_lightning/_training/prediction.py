@@ -45,7 +45,9 @@ def solve_divided(
     rows = ranks.share(torch.arange(instances.count(problem), device="cpu"))
 
     def work() -> dict[str, Tensor]:
-        quadratic = instances.select(problem, rows)._quadratic.to(like.device, like.dtype)
+        quadratic = instances.moved(
+            instances.select(problem, rows), like.device, like.dtype
+        )._quadratic
         with without_autocast(like.device):
             found = minimize(quadratic, tol=tol, pseudoinverse=pseudoinverse)
             x = found.x.to(problem._dtype) if like.dtype == torch.float64 else found.x
@@ -66,7 +68,9 @@ def solve_divided(
 
 def fields(solution: Solution) -> dict[str, Tensor]:
     """A solution's tensors on the host, in the dictionary that Lightning can pass around."""
-    return {name: value.cpu() for name, value in vars(solution).items() if name != "method"}
+    return {
+        name: value.cpu() for name, value in vars(solution).items() if isinstance(value, Tensor)
+    }
 
 
 def warn_if_unobserved(problem: Problem) -> None:

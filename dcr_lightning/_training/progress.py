@@ -1,7 +1,6 @@
 """How far each instance has come."""
 
 import warnings
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -43,10 +42,3 @@ def warn_missed(solution: Solution, tol: float, remedy: str) -> None:
         RuntimeWarning,
         stacklevel=2,
     )
-
-
-class StepCounter(torch.optim.Optimizer):
-    """Lightning counts steps by those of an optimizer. The updates are `Fitting`'s, row by row."""
-
-    def step(self, closure: Any = None) -> Any:
-        return None if closure is None else closure()

@@ -1,6 +1,7 @@
 """What the ranks of a run say to each other."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -8,9 +9,12 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from dcr_lightning._training import signals
+
 T = TypeVar("T")
 
 _SAMPLES = 64
+_PIECE_BYTES = 2**22
 
 
 class RankError(RuntimeError):
@@ -21,18 +25,23 @@ class RankError(RuntimeError):
 class Ranks:
     """This process's place in a run. Every rank must make the same calls in the same order.
 
-    Tensors that travel must be on the host.
+    Tensors in a result of `work` must be on the host.
     """
 
     rank: int = 0
     count: int = 1
+    device: torch.device | str = "cpu"
+    """Where the backend takes its tensors."""
 
     def share(self, rows: Tensor) -> Tensor:
         """This rank's run of the `rows`. The runs are in rank order, and none is padded."""
         return rows.tensor_split(self.count)[self.rank]
 
     def gather(self, work: Callable[[], T]) -> list[T]:
-        """Each rank's result of `work`. If it fails on one rank, all raise and none waits."""
+        """Each rank's result of `work`. If it fails on one rank, all raise and none waits.
+
+        The ranks are in step here, so this is where they handle a signal that any of them got.
+        """
         if self.count == 1:
             return [work()]
         result = failure = None
@@ -42,21 +51,49 @@ class Ranks:
             failure = error
         message = None if failure is None else f"{type(failure).__name__}: {failure}"
         replies: list[Any] = [None] * self.count
-        dist.all_gather_object(replies, (result, message))
+        with _connected():
+            dist.all_gather_object(replies, (result, message, signals.pending()))
         if failure is not None:
             raise failure
-        for rank, (_, message) in enumerate(replies):
+        results, messages, received = zip(*replies, strict=True)
+        for rank, message in enumerate(messages):
             if message is not None:
                 raise RankError(f"rank {rank} failed with {message}")
-        return [result for result, _ in replies]
+        signals.handle(set().union(*received))
+        return list(results)
+
+    def each(self, work: Callable[[], T]) -> T:
+        """This rank's own result of `work`, once it has succeeded on all."""
+        box: list[T] = []
+        self.gather(lambda: box.append(work()))
+        return box[0]
 
     def once(self, work: Callable[[], T]) -> T:
         """Do `work` on rank 0 alone, and give its result to all."""
-        box: list[Any] = [None]
-        self.gather(lambda: box.__setitem__(0, work()) if self.rank == 0 else None)
+        box: list[Any] = [self.each(lambda: work() if self.rank == 0 else None)]
         if self.count > 1:  # `gather` would pad every rank's message to the size of this one.
-            dist.broadcast_object_list(box, src=0)
+            with _connected():
+                dist.broadcast_object_list(box, src=0)
         return box[0]
+
+    def stream(self, rows: Tensor, length: int, source: int) -> Iterator[tuple[slice, Tensor]]:
+        """The `length` rows that rank `source` passes, in pieces that any device has room for.
+
+        Of the other ranks' `rows`, only the dtype and the shape of a row count.
+        """
+        step = max(1, _PIECE_BYTES // max(1, rows.shape[1:].numel() * rows.itemsize))
+        for start in range(0, length, step):
+            part = slice(start, min(start + step, length))
+            piece = (
+                rows[part]
+                if self.rank == source
+                else rows.new_empty(part.stop - start, *rows.shape[1:])
+            )
+            if self.count > 1:
+                piece = piece.to(self.device).contiguous()
+                with _connected():
+                    dist.broadcast(piece, source)
+            yield part, piece
 
     def require_same(self, tensors: list[Tensor], name: str) -> None:
         """Refuse data that differs between the ranks, judged by its norm and a few entries."""
@@ -69,6 +106,14 @@ class Ranks:
                     f"rank {rank} has another {name} than rank 0. Give every rank the same one, "
                     "whole, as the ranks divide the instances themselves; seed any random data"
                 )
+
+
+@contextmanager
+def _connected() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:  # gloo has no class of its own for this.
+        raise RankError(f"lost touch with another rank: {error}") from error
 
 
 def _sample(tensor: Tensor) -> Tensor:

@@ -1,6 +1,5 @@
 """The reference solutions that Adam trains on, and that a report compares with."""
 
-import time
 import warnings
 from os import PathLike
 from pathlib import Path
@@ -13,7 +12,6 @@ from dcr_lightning._io.matching import match_nodes
 from dcr_lightning._problem import Problem
 from dcr_lightning._tensors import Array, as_real, require_finite
 from dcr_lightning._training.instances import count, matrix_of, moved, select
-from dcr_lightning._training.ranks import Ranks
 
 SOLVERS = ("cvxpylayers", "osqp", "scs")
 
@@ -63,23 +61,18 @@ def read(path: str, problem: Problem) -> Tensor:
         raise ValueError(f"{path}: {error}") from None
 
 
-def solve(solver: str, problem: Problem, ranks: Ranks) -> tuple[Tensor, float]:
-    """The solutions (instances, n), each solved on one rank only, and the seconds that took."""
+def solve(solver: str, problem: Problem, rows: Tensor) -> Tensor:
+    """The solutions (rows, n) of some instances, on the host."""
     from dcr_lightning._reference import CvxpyReference, cvxpy_solutions  # Slow to import.
 
-    rows = ranks.share(torch.arange(count(problem), device="cpu"))
-    share = select(moved(problem, rows.device, problem._quadratic.b.dtype), rows)
+    share = moved(select(problem, rows), torch.device("cpu"), problem._quadratic.b.dtype)
     quadratic, graph = share._quadratic, problem.graph
-
-    def work() -> Tensor:
-        if not len(rows):
-            return quadratic.b.new_zeros(0, graph.num_nodes)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "no observation reaches")  # The model says so, once.
+        if not len(rows):  # In the dtype of the other ranks' shares.
+            dtype = quadratic.b.dtype if solver == "cvxpylayers" else problem._dtype
+            return quadratic.b.new_zeros(0, graph.num_nodes, dtype=dtype)
         if solver != "cvxpylayers":
             return cvxpy_solutions(share, "OSQP" if solver == "osqp" else "SCS")
         reference = CvxpyReference(graph, quadratic.alpha[..., 0], quadratic.l1[..., 0])
         return reference(matrix_of(quadratic.design), quadratic.b, quadratic.weights)
-
-    start = time.perf_counter()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "no observation reaches")  # The model says so, once.
-        return torch.cat(ranks.gather(work)), time.perf_counter() - start

@@ -17,7 +17,7 @@ from tests.training.helpers import by_scipy
 CONFIGS = Path(__file__).parents[2] / "configs"
 
 
-def train(command, config, root, **options):
+def train(command, config, root, /, **options):
     """Run train.py in this process. `data__alpha=1` stands for `--data.alpha=1`."""
     options |= {"trainer__default_root_dir": root, "trainer__accelerator": "cpu"}
     flags = [f"--{key.replace('__', '.')}={value}" for key, value in options.items()]

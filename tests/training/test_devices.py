@@ -49,7 +49,7 @@ def test_a_step_of_adam_waits_for_the_device_once_in_50_updates():
         model.trainer = trainer()
         model.on_fit_start()
         with HostReads() as mode:
-            model._fitting.step(torch.arange(5), 0.0)
+            list(model._fitting.step(torch.arange(5), 0.0))
         return mode.count
 
     assert reads(100) - reads(50) == 1
@@ -65,7 +65,7 @@ def test_no_tensor_is_made_on_the_default_device(optimizer):
         model.trainer = plain
         model.on_fit_start()
         while model._fitting.running.any():
-            model._fitting.step(rows, 0.0)
+            list(model._fitting.step(rows, 0.0))
         assert (model.solution().x - x).abs().max() < 1e-3
 
 

@@ -13,6 +13,18 @@ def normal(*shape, seed=0):
     return torch.from_numpy(np.random.default_rng(seed).standard_normal(shape))
 
 
+def test_a_problem_still_works_after_it_was_exported():
+    x = torch.tensor([2.0, 1.0]).double()
+    problem = dcr.Problem(None, [3.0, 0.0], dcr.Graph.chain(2))
+
+    class Loss(torch.nn.Module):
+        def forward(self, x):
+            return problem.objective(x)
+
+    exported = torch.export.export(Loss(), (x,)).module()
+    assert exported(x).item() == problem.objective(x).item() == 1.5
+
+
 def test_reconstruct_is_the_formula():
     given = arguments(2)
     graph, lam, mu_raw, c = given["graph"], normal(2, 13), 30 * normal(2, 9), normal(2, 3)

@@ -84,6 +84,7 @@ def _collectives_like_nccl():
                 setattr(dist, collective, strict)
         return start(name, *args, **kwargs)
 
+    dist.Logger.set_runtime_stats_and_log = _returning(None)  # DDP's statistics need CUDA's events.
     dist.init_process_group = init_process_group
     for name in "allreduce_", "allgather_", "broadcast_", "alltoall_base_", "barrier":
         library.impl(name, partial(_collective, getattr(torch.ops.c10d, name).default), "CUDA")
