@@ -2,7 +2,10 @@
 
 import argparse
 import io
+import re
+import signal
 import sys
+import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -22,6 +25,8 @@ _LIGHTNING_COMMANDS = {
     "test": "score a reconstruction and report on it",
     "predict": "solve new observations with a stored pseudoinverse",
 }
+# torch has no class of errors for memory that runs out on the host.
+_OUT_OF_MEMORY = re.compile("can't allocate memory|not enough memory|out of memory|bad_alloc")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -37,13 +42,16 @@ def main(argv: Sequence[str] | None = None) -> int:
             import_module(f"{__name__}.lightning").run(args)
             return 0
         options = _parser(command).parse_args(args)
-        with _plain_warnings():
+        with _plain_warnings(), _orderly_termination():
             return int(import_module(f"{__name__}.{options.command}").run(options))
     except (ValueError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
-    except MemoryError:
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and not _OUT_OF_MEMORY.search(str(error)):
+            raise
         print("error: there is not enough memory for this problem", file=sys.stderr)
     except KeyboardInterrupt:
+        print("interrupted", file=sys.stderr)
         return 130
     return 1
 
@@ -61,6 +69,24 @@ def _parser(command: str | None) -> argparse.ArgumentParser:
         if name == command:
             import_module(f"{__name__}.{name}").add_arguments(subparser)
     return parser
+
+
+@contextmanager
+def _orderly_termination() -> Iterator[None]:
+    """Unwind on SIGTERM, so that no half-written file stays behind."""
+
+    def stop(number: int, _: object) -> None:
+        print("terminated", file=sys.stderr)
+        sys.exit(128 + number)
+
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, stop)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
 
 
 @contextmanager

@@ -2,30 +2,30 @@
 
 import argparse
 
-from dcr_lightning._cli.options import GRAPH_HELP, add_reading_options
-
-_KINDS = {"edges": "an edge list", "adjacency": "an adjacency matrix", "laplacian": "a Laplacian"}
+from dcr_lightning._cli.options import (
+    GRAPH_HELP,
+    add_reading_options,
+    graph_from_coordinates,
+    reading_options,
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("graph", metavar="GRAPH", help=GRAPH_HELP)
+    parser.add_argument("graph", nargs="?", metavar="GRAPH", help=GRAPH_HELP)
     add_reading_options(parser)
 
 
 def run(args: argparse.Namespace) -> int:
-    from dcr_lightning._io import Dialect, read_graph
+    graph_from_coordinates(args)
+
+    from dcr_lightning._graph.file import GraphFile
     from dcr_lightning._io.source import listed
 
-    dialect = Dialect(args.graph_header, args.encoding, args.decimal)
-    listing = read_graph(args.graph, args.kind, dialect)
-
-    from dcr_lightning._graph import Graph  # Only now, so that a bad file is refused at once.
-
-    graph = Graph._from_listing(args.graph, listing, args.symmetrize)
+    graph, listing = GraphFile(args.graph, header=args.graph_header, **reading_options(args)).read()
     sizes, labels = graph._topology.component_sizes.array, graph._topology.labels.array
     isolated = (sizes[labels] == 1).nonzero()[0]
     facts = {
-        "read as": _KINDS[listing.kind],
+        "read as": listing.describe(),
         "nodes": str(graph.num_nodes),
         "edges": str(graph.num_edges),
         "components": str(graph.num_components),

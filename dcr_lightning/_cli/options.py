@@ -1,15 +1,72 @@
 """The flags that say how to read a file."""
 
 import argparse
+from typing import Any
 
 GRAPH_HELP = (
-    "an edge list, an adjacency matrix or a Laplacian: text, .xlsx, .mtx, .npy, .npz, .mat or "
-    ".graphml; FILE:NAME picks a variable, a sheet or a column of weights"
+    "an edge list, an adjacency matrix, a Laplacian or points: text, .xlsx, .parquet, .mtx, .npy, "
+    ".npz, .mat, GraphML, GEXF, GML, Pajek, GAL or GWT; FILE:NAME picks a variable, a sheet or a "
+    "column of weights"
 )
+_SHARED = "symmetrize kind ends distance coordinates neighbours radius missing encoding decimal"
 
 
-def add_reading_options(parser: argparse.ArgumentParser, *headers: tuple[str, str]) -> None:
+def reading_options(args: argparse.Namespace) -> dict[str, Any]:
+    """The flags that `Graph.read` takes under the same names."""
+    options = {name: getattr(args, name) for name in _SHARED.split()}
+    return options | {name: ",".join(options[name] or ()) or None for name in ("ends", "missing")}
+
+
+def graph_from_coordinates(args: argparse.Namespace) -> None:
+    """With no graph file, the value of --coordinates is that file."""
+    if args.graph is None:
+        if not isinstance(args.coordinates, str):
+            args.usage_error("give a graph file, or a table of points with --coordinates FILE")
+        args.graph, args.coordinates = args.coordinates, True
+
+
+def add_reading_options(parser: argparse.ArgumentParser, *headers: tuple[str, str]) -> Any:
     """`headers` holds the flag and the description of each table besides the graph."""
+    parser.set_defaults(usage_error=parser.error)
+    add = parser.add_argument_group("what the files hold").add_argument
+    add(
+        "--ends",
+        nargs="+",
+        metavar="COLUMN",
+        help="the two columns of an edge list that hold nodes, by name or counted from 1: from,to",
+    )
+    add(
+        "--distance",
+        nargs="?",
+        const="inverse",
+        default=False,
+        choices=["inverse", "gaussian"],
+        help="the graph's numbers are lengths d, and the weights are 1/d (the default) or Gaussian",
+    )
+    add(
+        "--coordinates",
+        nargs="?",
+        const=True,
+        default=False,
+        metavar="COLUMNS",
+        help="the graph file is a table of points, with coordinates in these columns: x,y or "
+        "lon,lat (default: by their names). With no graph file, give the table itself here",
+    )
+    add(
+        "--neighbours",
+        "--neighbors",
+        type=int,
+        metavar="K",
+        help="join each point to its K nearest (default: 6, if there is no --radius)",
+    )
+    add("--radius", type=float, help="join the points within it; in km, for lon and lat")
+    add(
+        "--missing",
+        nargs="+",
+        action="extend",
+        metavar="CODE",
+        help="codes that stand for a missing value, such as -999",
+    )
     group = parser.add_argument_group(
         "reading files", "Needed only where the content does not decide; a message then asks."
     )
@@ -25,3 +82,4 @@ def add_reading_options(parser: argparse.ArgumentParser, *headers: tuple[str, st
         )
     group.add_argument("--encoding", help="of text with no byte-order mark, such as cp1251")
     group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','")
+    return group

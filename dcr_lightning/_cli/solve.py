@@ -5,7 +5,12 @@ import math
 import sys
 from pathlib import Path
 
-from dcr_lightning._cli.options import GRAPH_HELP, add_reading_options
+from dcr_lightning._cli.options import (
+    GRAPH_HELP,
+    add_reading_options,
+    graph_from_coordinates,
+    reading_options,
+)
 
 UNCONVERGED = 3
 
@@ -20,16 +25,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         f"for bad input, and {UNCONVERGED} if a row did not converge."
     )
     add = parser.add_argument
-    add("--graph", required=True, metavar="FILE", help=GRAPH_HELP)
+    add("--graph", metavar="FILE", help=GRAPH_HELP)
     add(
         "--observations",
         required=True,
         metavar="FILE",
-        help="a row per instance and a column per node, or per row of A; blank, NA and NaN cells "
-        "are missing",
+        help="a row per instance and a column per node, or per row of A; or transposed; or long: "
+        "time,node,value. Blank, NA and NaN cells are missing",
     )
     add("--design", metavar="FILE", help="the matrix A, a column per node (default: the identity)")
-    add("--output", required=True, metavar="FILE", help="where x goes: .csv, .tsv, .npy or .npz")
+    add(
+        "--output",
+        required=True,
+        metavar="FILE",
+        help="where x goes: .csv, .tsv, .parquet, .npy or .npz",
+    )
     add(
         "--alpha",
         type=_alpha,
@@ -46,12 +56,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="draw the result: .png, .pdf or .svg (default: the output's name, with .png)",
     )
-    add_reading_options(
+    group = add_reading_options(
         parser, ("--header", "the table of observations"), ("--design-header", "the matrix A")
+    )
+    group.add_argument(
+        "--transpose",
+        action=argparse.BooleanOptionalAction,
+        help="whether the observations have a row per node and a column per instance",
     )
 
 
 def run(args: argparse.Namespace) -> int:
+    graph_from_coordinates(args)
     if args.plot == "":
         args.plot = str(Path(args.output).with_suffix(".png"))
     _check_destinations(args)
@@ -63,8 +79,8 @@ def run(args: argparse.Namespace) -> int:
     from dcr_lightning._data.files import ProblemFiles
     from dcr_lightning._solver import solve
 
-    reading = "symmetrize kind graph_header header design_header encoding decimal"
-    options = {name: getattr(args, name) for name in reading.split()}
+    tables = ["graph_header", "header", "design_header", "transpose"]
+    options = reading_options(args) | {name: getattr(args, name) for name in tables}
     files = ProblemFiles(args.graph, args.observations, args.design, **options)
     graph, A = files.graph, files.A
     size = max(graph.num_nodes, graph.num_edges, 0 if A is None else A.shape[0])
@@ -73,6 +89,7 @@ def run(args: argparse.Namespace) -> int:
     if alpha == "auto":
         alpha, verdict = choose_alpha(A, files.batches(rows), graph, args.l1, rows)
         print(verdict)
+    print(*(f"read {line}" for line in files.account), sep="\n", flush=True)
 
     summary = Summary(graph, alpha)
     progress = tqdm(unit=" rows", delay=2, leave=False, disable=None)
@@ -83,7 +100,7 @@ def run(args: argparse.Namespace) -> int:
                 batch.b,
                 graph,
                 alpha=alpha,
-                weights=batch.weights,
+                weights=None if batch.weights.all() else batch.weights,
                 l1=args.l1,
                 tol=args.tol,
                 max_iter=args.max_iter,

@@ -6,6 +6,7 @@ import numpy as np
 
 from dcr_lightning._data.files import Observations
 from dcr_lightning._graph import Graph
+from dcr_lightning._io.names import cells_of
 from dcr_lightning._problem import Solution
 
 _SHOWN_ROWS, _SHOWN_NUMBERS = 500, 2**21
@@ -21,10 +22,12 @@ class Summary:
         self.unconverged: list[str] = []
         self.shown: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
         """For the first rows: x, and b and Ax − b with NaN where b is missing."""
+        self.labels: list[str] = []
+        """Of those rows, if they have any."""
 
     def add(self, batch: Observations, solution: Solution) -> None:
         for i in (~solution.converged).nonzero().ravel().tolist():
-            label = f" ({batch.labels[i]})" if batch.labels else ""
+            label = f" ({_text(batch.labels[i])})" if batch.labels else ""
             self.unconverged.append(f"row {self.rows + i + 1}{label}")
         misfit = solution.lam  # λ = w (Ax − b), and w is 0 or 1.
         self.rows += len(misfit)
@@ -40,6 +43,7 @@ class Summary:
             seen = np.where(batch.weights[i].numpy() > 0, 1, np.nan)
             x = solution.x[i].numpy().copy()
             self.shown.append((x, seen * batch.b[i].numpy(), seen * misfit[i].numpy()))
+            self.labels += [_text(batch.labels[i])] if batch.labels else []
 
     def __str__(self) -> str:
         graph, rms = self.graph, math.sqrt(self.squares / max(1, self.observed))
@@ -55,3 +59,7 @@ class Summary:
             "zeros in x": f"{self.zeros} of {self.rows * graph.num_nodes}",
         }
         return "\n".join(f"{name:<17}{fact}" for name, fact in facts.items())
+
+
+def _text(label: str) -> str:
+    return " ".join(cells_of(label))

@@ -1,7 +1,8 @@
 """From a graph file, a table of observations and perhaps a design matrix to a problem's data."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -10,19 +11,17 @@ import torch
 from torch import Tensor
 
 from dcr_lightning._graph import Graph, Topology
-from dcr_lightning._graph.edges import Symmetrize
-from dcr_lightning._io import (
-    Dialect,
-    FilePath,
-    Kind,
-    Table,
-    TableWriter,
-    iter_table,
-    read_matrix,
-    read_table,
-)
+from dcr_lightning._graph.file import Codes, GraphFile
+from dcr_lightning._io import Dialect, FilePath, Table, TableWriter, iter_table, read_matrix
+from dcr_lightning._io.layout import names_in
 from dcr_lightning._io.matching import match_nodes, match_rows
+from dcr_lightning._io.names import cells_of, is_counter
+from dcr_lightning._io.orientation import Nodes
+from dcr_lightning._io.sentinels import warn_of_codes
+from dcr_lightning._io.source import as_items
 from dcr_lightning._io.tables import joined
+from dcr_lightning._io.turned import Turned, open_observations
+from dcr_lightning._io.writer import GatheringWriter, check_suffix
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +42,8 @@ class ProblemFiles:
     `graph` has the nodes of the graph file in its order, then an isolated node for each column
     that names none. `A` is None, a dense tensor or a SciPy sparse array, (m, n) in that order.
     `order` lists the nodes as the user's columns do, then those with no column.
-    `header` is about the observations, `kind` and `graph_header` about the graph file.
+    `account` says for each file how it was read. `header` and `transpose` are about the
+    observations. `graph_header` and the other `options` are those of a `GraphFile`.
     """
 
     def __init__(
@@ -52,36 +52,50 @@ class ProblemFiles:
         observations: FilePath,
         design: FilePath | None = None,
         *,
-        symmetrize: Symmetrize = None,
-        kind: Kind = None,
         graph_header: bool | None = None,
         header: bool | None = None,
         design_header: bool | None = None,
         encoding: str | None = None,
         decimal: str | None = None,
+        missing: Codes | None = None,
+        transpose: bool | None = None,
+        **options: Any,
     ) -> None:
-        self._path, self._dialect = observations, Dialect(header, encoding, decimal)
-        given = Graph.read(
-            graph, symmetrize, kind=kind, header=graph_header, encoding=encoding, decimal=decimal
-        )
+        codes = as_items(missing)
+        self._path, self._warned = observations, set[float]()
+        self._dialect = Dialect(header, encoding, decimal, codes, transpose)
+        of_design = Dialect(design_header, encoding, decimal)
+        naming = (observations, self._dialect) if design is None else (design, of_design)
+        # A code that could be a weight is the observations' alone.
+        options["missing"] = [code for code in codes if not code[:1].isdigit()]
+        file = GraphFile(graph, header=graph_header, encoding=encoding, decimal=decimal, **options)
+        given, listing = file.read(cache(lambda: names_in(*naming)))
+        self.account = [f"{graph}: {'; '.join([listing.describe(), *listing.notes])}"]
+        del listing
+
         self.A: Any = None
         if design is None:
-            self._expected: Sequence[str] = given.names
-            first = self._first_row(given.num_nodes)
+            first = self._first_row(Nodes(given.names, given.num_nodes, given._names is not None))
             names, self.order = match_nodes(observations, first, given._names, given.num_nodes)
             self._places, self._width = self.order, len(names)
+            by_name = given._names is not None or names != list(first.columns or ())
         else:
-            dialect = replace(self._dialect, header=design_header)
-            matrix = read_matrix(design, expected=given.names, dialect=dialect)
+            matrix = read_matrix(design, expected=given.names, dialect=of_design)
             names, self.order = match_nodes(design, matrix, given._names, given.num_nodes)
             self.A = _spread_columns(matrix.values, self.order, len(names))
-            self._expected, self._width = matrix.labels or (), matrix.values.shape[0]
-            first = self._first_row(self._width)
+            rows, self._width = matrix.labels or (), matrix.values.shape[0]
+            self.account.append(f"{design}: {'; '.join(['a column per node', *matrix.account])}")
+            first = self._first_row(Nodes(rows, self._width, bool(rows) and not is_counter(rows)))
             self._places = match_rows(observations, first, design, matrix)
-        self.graph = Graph(
-            Topology(given._topology.edges.array, len(names)), given.edge_weight, tuple(names)
-        )
-        self.label_header = first.label_header
+            by_name = bool(set(rows) & set(first.columns or ()))
+        parts = [*["a row per instance"] * (self._turned is None), *first.account]
+        parts.append(f"matched by {'name' if by_name and first.columns else 'position'}")
+        self.account.append(f"{observations}: {'; '.join(parts)}")
+        topology = given._topology
+        if len(names) > given.num_nodes:
+            topology = Topology(topology.edges.array, len(names))
+        self.graph = Graph(topology, given.edge_weight, tuple(names))
+        self.label_header, self._types = first.label_header, first.types
         self.order = np.concatenate([self.order, np.setdiff1d(np.arange(len(names)), self.order)])
 
     def read(self) -> Observations:
@@ -89,38 +103,45 @@ class ProblemFiles:
         return self._observations(joined(list(self._tables(None))))
 
     def batches(self, rows: int) -> Iterator[Observations]:
-        """The rows, so many at a time, in memory that does not grow with a text file's length."""
+        """The rows, so many at a time. A table with a row per instance is streamed."""
         return map(self._observations, self._tables(rows))
 
     def writer(self, path: FilePath) -> TableWriter:
-        """A writer for x (rows, n), under the nodes' names and in the order of the input."""
-        return TableWriter(path, self.graph.names, self.label_header, order=self.order.tolist())
+        """A writer for x (rows, n), in the shape and the order of the input."""
+        names, turned, same_rows = self.graph.names, self._turned, self.A is None
+        if turned is not None:
+            given = turned.given
+            lone = given.values.shape[1] == 1 and len(cells_of(given.label_header or "")) == 1
+            # A lone column comes back as a row, and so does what an array could not label.
+            unlabelled = turned.places is not None and check_suffix(path) == ".npy"
+            if not (unlabelled or (lone and not self._dialect.transpose)):
+                ordered = [names[i] for i in self.order]
+                header, columns = turned.header(same_rows)
+                return GatheringWriter(
+                    lambda x: turned.restore(x[:, self.order], ordered, same_rows),
+                    *(path, columns, header),
+                    types=given.types,
+                )
+        order = self.order.tolist()
+        return TableWriter(path, names, self.label_header, order=order, types=self._types)
 
-    def _first_row(self, width: int) -> Table:
-        first = next(iter_table(self._path, 1, expected=self._expected, dialect=self._dialect))
-        self._column: Table | None = None
-        named = first.columns is not None and first.columns[0] in self._expected
-        if first.values.shape[1] == 1 and not named:
-            whole = read_table(self._path, expected=self._expected, dialect=self._dialect)
-            if (row := _as_row(whole, width)) is not whole:
-                first = self._column = row
-        return first
+    def _first_row(self, nodes: Nodes) -> Table:
+        self._expected = nodes.names
+        opened = open_observations(self._path, nodes, self._dialect)
+        self._turned = opened if isinstance(opened, Turned) else None
+        return opened.table if isinstance(opened, Turned) else opened
 
     def _tables(self, rows: int | None) -> Iterator[Table]:
-        if self._column is not None:
-            return iter([self._column])
-        return iter_table(self._path, rows, expected=self._expected, dialect=self._dialect)
+        if self._turned is None:
+            return iter_table(self._path, rows, expected=self._expected, dialect=self._dialect)
+        table, count = self._turned.table, len(self._turned.table.values)
+        return (table.rows(at, at + (rows or count)) for at in range(0, count, rows or count))
 
     def _observations(self, table: Table) -> Observations:
+        if "none" not in self._dialect.missing:
+            warn_of_codes(self._path, table.values, self._warned)
         values = torch.from_numpy(_spread(table.values, self._places, self._width))
         return Observations(values.nan_to_num(0.0), (~values.isnan()).double(), table.labels)
-
-
-def _as_row(table: Table, width: int) -> Table:
-    """A single column is one instance, and its labels are the names."""
-    if table.values.shape[1] > 1 or width == 1:
-        return table
-    return Table(table.values.T, table.labels)
 
 
 def _spread(values: np.ndarray, places: np.ndarray, width: int) -> np.ndarray:

@@ -145,12 +145,13 @@ def _pairs(index: np.ndarray, num_nodes: int) -> tuple[np.ndarray, np.ndarray | 
     keys = np.minimum(*index)
     keys *= num_nodes
     keys += np.maximum(*index)
-    order = np.argsort(keys)
-    keys.sort()
+    ordered = np.sort(keys)  # Far faster than argsort, which only repeats need.
     starts = np.ones(len(keys), dtype=bool)
-    np.not_equal(keys[1:], keys[:-1], out=starts[1:])
+    np.not_equal(ordered[1:], ordered[:-1], out=starts[1:])
+    del ordered
     if starts.all():
         return starts, None
+    order = np.argsort(keys)
     first = np.minimum.reduceat(order, np.flatnonzero(starts))
     leads = np.zeros_like(starts)
     leads[first] = True

@@ -1,22 +1,20 @@
 """The public `Graph` and its constructors."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from functools import cached_property
-from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
-import scipy.sparse
 import torch
 from torch import Tensor
 
 from dcr_lightning._graph import edges, generators, geometry
 from dcr_lightning._graph.edges import Symmetrize
 from dcr_lightning._graph.names import checked_names, row_names, square_by_label
+from dcr_lightning._graph.networks import networkx_edges
 from dcr_lightning._graph.topology import Topology
-from dcr_lightning._io import Dialect, FilePath, Kind, Listing, read_graph
+from dcr_lightning._io import FilePath, Kind
 from dcr_lightning._tensors import Array, as_real, outside_transforms, precise_dtype, to_numpy
 
 
@@ -114,28 +112,8 @@ class Graph:
         column 0 however the graph was built. Other nodes keep networkx's order. The parallel
         edges of a multigraph add up with ``symmetrize="sum"``.
         """
-        nodes = list(G.nodes)
-        parts = [node if isinstance(node, tuple) else (node,) for node in nodes]
-        if all(isinstance(number, Real) for part in parts for number in part):
-            nodes = [nodes[i] for i in sorted(range(len(nodes)), key=parts.__getitem__)]
-        column = {node: i for i, node in enumerate(nodes)}
-        listed = list(G.edges(data=weight, default=None))
-        index = np.array([(column[tail], column[head]) for tail, head, _ in listed]).T
-        weights = None
-        weighted = any(value is not None for *_, value in listed)
-        if listed and not weighted and weight not in ("weight", None):
-            warnings.warn(f"no edge has the attribute {weight!r}; all weights are 1", stacklevel=2)
-        parallel = G.is_multigraph() and any(G.number_of_edges(u, v) > 1 for u, v, _ in listed)
-        if weighted or parallel:
-            weights = [1.0 if value is None else value for *_, value in listed]
-        graph = cls.from_edges(index, weights, symmetrize=symmetrize, names=nodes)
-        if parallel and symmetrize is None:
-            warnings.warn(
-                "parallel edges are merged into one with the weight of either; pass "
-                "symmetrize='sum' to add them up, or symmetrize='max' to keep this",
-                stacklevel=2,
-            )
-        return graph
+        nodes, index, weights = networkx_edges(G, weight, symmetrize)
+        return cls.from_edges(index, weights, symmetrize=symmetrize, names=nodes)
 
     @classmethod
     def read(
@@ -147,16 +125,36 @@ class Graph:
         header: bool | None = None,
         encoding: str | None = None,
         decimal: str | None = None,
+        ends: str | Sequence[str | int] | None = None,
+        distance: bool | Literal["inverse", "gaussian"] = False,
+        coordinates: bool | str | Sequence[str | int] = False,
+        neighbours: int | None = None,
+        radius: float | None = None,
+        missing: str | float | Sequence[str | float] | None = None,
     ) -> "Graph":
-        """A graph from an edge list, an adjacency matrix or a Laplacian in a file.
+        """A graph from an edge list, an adjacency matrix, a Laplacian or points in a file.
 
-        It reads delimited text, .xlsx, Matrix Market, .npy, .npz, .mat and GraphML. ``FILE:NAME``
-        picks a variable, a sheet or a column of weights. The keywords are needed only where the
-        content does not decide, and an error then asks for one: `kind` is "edges", "adjacency"
-        or "laplacian", `header` says if the first row is one, and `decimal` is "." or ",".
+        ``FILE:NAME`` picks a variable, a sheet or a column of weights. The keywords are the flags
+        of ``dcr``. Where the content does not decide, an error or a warning asks for one.
+
+        Args:
+            symmetrize: How to merge the weights of a pair: "max", "mean" or "sum".
+            kind: "edges", "adjacency" or "laplacian".
+            header: Whether the first row is one.
+            encoding: Of text that is not UTF-8.
+            decimal: The decimal mark, "." or ",".
+            ends: The two columns of nodes: their names, or their numbers from 1.
+            distance: The numbers are lengths d. The weights are 1/d, or "gaussian" ones.
+            coordinates: The file is a table of points. True, or the columns of coordinates.
+            neighbours: How many others each point is joined to: 6, if there is no `radius`.
+            radius: How far it reaches; in kilometres, for longitudes and latitudes.
+            missing: Codes that stand for no edge, such as -999.
         """
-        listing = read_graph(path, kind, Dialect(header, encoding, decimal))
-        return cls._from_listing(path, listing, symmetrize)
+        from dcr_lightning._graph.file import GraphFile  # It builds on this class.
+
+        text = header, encoding, decimal
+        points = coordinates, neighbours, radius
+        return GraphFile(path, symmetrize, kind, *text, ends, distance, *points, missing).read()[0]
 
     @classmethod
     def grid(cls, rows: int, cols: int, *, jitter: float = 0.0, seed: int = 0) -> "Graph":
@@ -336,22 +334,6 @@ class Graph:
             f"Graph(num_nodes={self.num_nodes}, num_edges={self.num_edges}, "
             f"num_components={self.num_components})"
         )
-
-    @classmethod
-    def _from_listing(cls, path: FilePath, listing: Listing, symmetrize: Symmetrize) -> "Graph":
-        index, weight, n, names = listing.index, listing.weight, listing.num_nodes, listing.names
-        try:
-            if listing.kind == "edges":
-                return cls.from_edges(index, weight, n, symmetrize=symmetrize, names=names)
-            matrix = scipy.sparse.coo_array((weight, tuple(index)), shape=(n, n))
-            if listing.kind == "laplacian":
-                return cls.from_laplacian(matrix, names=names)
-            return cls.from_adjacency(matrix, symmetrize, names=names)
-        except ValueError as error:
-            place = ""
-            if isinstance(error, edges.ConflictError) and listing.lines is not None:
-                place = ", lines {} and {}".format(*sorted(listing.lines[error.listings]))
-            raise ValueError(f"{path}{place}: {error}") from None
 
     @classmethod
     def _simplified(

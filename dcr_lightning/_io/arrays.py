@@ -11,25 +11,24 @@ import scipy.io
 import scipy.sparse
 
 from dcr_lightning._io.encoding import open_text
+from dcr_lightning._io.matlab import read_matlab
 from dcr_lightning._io.source import Source
 
 Matrix = Any
 """A float64 NumPy array or SciPy sparse array."""
 
-NAME_ARRAYS = ("columns", "labels", "label_header")
+NAME_ARRAYS = ("columns", "labels", "label_header", "label_columns", "label_cells")
 """The arrays of text that may accompany a table's values in an .npz file."""
 
-_MATLAB_NUMBERS = re.compile(r"double|single|u?int\d+|logical|sparse")
+_CSR_PARTS = ("data", "indices", "indptr", "shape")
 _REAL = r"[+-]?+(?:\d++\.?+\d*+|\.\d++)(?:[eE][+-]?+\d++)?+|[+-]?(?i:nan|inf(?:inity)?)"
-
-
-def is_array_file(source: Source) -> bool:
-    return source.suffix in _READERS or source.start.lower().startswith(b"%%matrixmarket")
 
 
 def read_array(source: Source) -> Matrix:
     """The vector or matrix in a file."""
-    name, reader = _READERS.get(source.suffix, _READERS[".mtx"])
+    if source.format not in _READERS:
+        raise source.error(f"this is a graph ({source.format}), where a table of numbers is needed")
+    name, reader = _READERS[source.format]
     if source.compressed and reader is not _matrix_market:
         raise source.error("only text files can be read through gzip; unpack this one")
     with source.parsing(name):
@@ -48,10 +47,12 @@ def read_array(source: Source) -> Matrix:
 
 def read_names(source: Source) -> dict[str, tuple[str, ...]]:
     """Those of `NAME_ARRAYS` that the file has."""
-    if source.suffix != ".npz":
+    if source.format != "NumPy archive":
         return {}
     with source.parsing("a NumPy archive"), np.load(source.path, allow_pickle=False) as archive:
-        found = {name: archive[name] for name in NAME_ARRAYS if name in archive}
+        if any(name.endswith("indptr") for name in archive) and "format" not in archive:
+            return {}  # Beside the parts of a matrix, "labels" are the classes of its nodes.
+        found = {name: archive[name] for name in NAME_ARRAYS[:3] if name in archive}
     return {name: tuple(map(str, array.astype(str).ravel())) for name, array in found.items()}
 
 
@@ -88,17 +89,31 @@ def _npy(source: Source) -> Matrix:
 def _npz(source: Source) -> Matrix:
     with zipfile.ZipFile(source.path) as archive:
         members = {name.removesuffix(".npy"): name for name in archive.namelist()}
-        sparse = {"format", "shape", "data"} <= members.keys()
         arrays = [name for name in members if name not in NAME_ARRAYS]
-        used = arrays if sparse else [source.choose(arrays, "array")]
-        for name in members.keys() & {*used, *NAME_ARRAYS}:
+        whole = {"format", "shape", "data"} <= members.keys()
+        parts = {} if whole else _csr_parts(arrays)
+        used = arrays
+        if not whole:
+            name = source.choose([*parts, *arrays], "array", list(parts))
+            used = parts.get(name, [name])
+        for name in members.keys() & {*used, *NAME_ARRAYS[: 0 if parts else None]}:
             with archive.open(members[name]) as stream:
                 _check_header(source, stream)
-    with np.load(source.path, allow_pickle=False) as arrays:
-        if not sparse:
-            return arrays[used[0]]
-        source.require_size(arrays["shape"].tolist(), 0)
+    with np.load(source.path, allow_pickle=False) as stored:
+        if len(used) == 1:
+            return stored[used[0]]
+        shape = stored["shape" if whole else used[-1]].tolist()
+        source.require_size(shape, 0)
+        if not whole:
+            return scipy.sparse.csr_array(tuple(stored[name] for name in used[:-1]), tuple(shape))
     return scipy.sparse.load_npz(source.path)
+
+
+def _csr_parts(names: list[str]) -> dict[str, list[str]]:
+    """The matrices that are stored in parts, as "adj" is in adj_data, adj_indices and so on."""
+    prefixes = [name.removesuffix("indptr") for name in names if name.endswith("indptr")]
+    found = {p.rstrip("_.") or "csr": [p + part for part in _CSR_PARTS] for p in prefixes}
+    return {name: parts for name, parts in found.items() if set(parts) <= set(names)}
 
 
 def _check_header(source: Source, stream: IO[bytes]) -> None:
@@ -110,25 +125,9 @@ def _check_header(source: Source, stream: IO[bytes]) -> None:
     source.require_size(shape if len(shape) > 1 else (), math.prod(shape))
 
 
-def _matlab(source: Source) -> Matrix:
-    if source.start.startswith(b"MATLAB 7.3"):
-        raise source.error("this is a version 7.3 file; in MATLAB, save it with '-v7'")
-    shapes = {
-        name: (shape, kind)
-        for name, shape, kind in scipy.io.whosmat(source.path)
-        if _MATLAB_NUMBERS.fullmatch(kind) or (name, kind) == ("Problem", "struct")
-    }
-    larger = [name for name, (shape, _) in shapes.items() if math.prod(shape) > 1]
-    name = source.choose(list(shapes), "numeric variable", larger)
-    shape, kind = shapes[name]
-    source.require_size(shape, 0 if kind in ("sparse", "logical") else math.prod(shape))
-    value = scipy.io.loadmat(source.path, variable_names=[name], spmatrix=False)[name]
-    return value["A"][0, 0] if kind == "struct" else value  # As SuiteSparse stores a matrix.
-
-
 _READERS = {
-    ".mtx": ("Matrix Market", _matrix_market),
-    ".npy": ("a NumPy array", _npy),
-    ".npz": ("a NumPy archive", _npz),
-    ".mat": ("a MATLAB file", _matlab),
+    "Matrix Market": ("Matrix Market", _matrix_market),
+    "NumPy": ("a NumPy array", _npy),
+    "NumPy archive": ("a NumPy archive", _npz),
+    "MATLAB": ("a MATLAB file", read_matlab),
 }

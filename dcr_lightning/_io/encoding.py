@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 from dcr_lightning._io.source import Source
 
-MAX_LINE = 2**28
+MAX_LINE = 2**27
 
 _BLOCK = 2**20
 _MARKS = (  # The mark of UTF-32 starts with that of UTF-16.

@@ -2,18 +2,17 @@
 
 import re
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import pairwise, zip_longest
 
-from dcr_lightning._io.names import positions, word
+from dcr_lightning._io import formats, words
+from dcr_lightning._io.arrays import read_names
+from dcr_lightning._io.names import folded, is_counter, positions
 from dcr_lightning._io.numbers import is_number, is_value
-from dcr_lightning._io.rows import Rows, as_name
-from dcr_lightning._io.source import listed
+from dcr_lightning._io.rows import Rows, as_name, trimmed
+from dcr_lightning._io.source import Dialect, FilePath, Source
 
-_LABEL_WORDS = re.compile(
-    r"unnamed0|(t|time|date|datetime|timestamp|year|month|week|day|hour|minute|step|period|index|id"
-    r"|label|name|row|instance|sample|case|run|trial|frame|node|sensor)(id|no|number|name)?"
-)
 _CORNER = re.compile(r"$|(time|date|hour|day|week|month|year)[\W_]", re.IGNORECASE)
 _TOO_MANY_FOR_CHANCE = 8
 _TITLE_ROWS = _TELLING_CELLS = 30
@@ -26,13 +25,19 @@ class Layout:
     start: int
     width: int
     header: list[str] | None
-    label: int | None
+    labels: list[int]
     columns: list[int]
+
+    @property
+    def repeated(self) -> list[str] | None:
+        """The header, if a row that repeats it cannot be one of readings."""
+        return self.header if self.labels else None
 
 
 def find_layout(rows: Rows, expected: Sequence[str]) -> Layout:
     """`expected` holds the names that the columns may have; it settles what the file does not."""
-    start = _title_length(rows, expected)
+    rows = _with_codes_as_gaps(rows)
+    start = 0 if rows.parquet else _title_length(rows, expected)
     line, first = rows.sample[start]
     body = [cells for _, cells in rows.sample[start + 1 :]]
     header: list[str] | None = None
@@ -49,28 +54,27 @@ def find_layout(rows: Rows, expected: Sequence[str]) -> Layout:
 
     width = rows.width if header is None else len(header)
     names = [""] * width if header is None else list(map(as_name, header))
-    cells = [[row[i] for row in body if i < len(row) and row[i]] for i in range(width)]
+    cells = [list(filter(None, column)) for column in zip_longest([""] * width, *body)]
     if header is None:
         # A delimiter at the end of each line adds no column.
-        label = 0 if _is_text(cells[0]) else None
-        count = width - (label is not None)
-        width -= width > 1 and not cells[-1] and count != len(expected)
-        return Layout(start, width, None, label, [i for i in range(width) if i != label])
+        labelled = is_text(cells[0])
+        width -= width > 1 and not cells[width - 1] and width - labelled != len(expected)
+        return Layout(start, width, None, [0] * labelled, list(range(labelled, width)))
 
-    while not names[width - 1] and not cells[width - 1]:
+    while width > 1 and not names[width - 1] and not cells[width - 1]:
         width -= 1
     known = [at is not None for at in positions(names[:width], expected)]
     others = [i for i in range(width) if not known[i] and (names[i] or cells[i])]
-    texts = [i for i in others if _is_text(cells[i])]
-    keyed = [i for i in others if _LABEL_WORDS.fullmatch(word(names[i]))]
+    texts = {i for i in others if is_text(cells[i])}
+    keyed = {i for i in others if words.is_label(names[i])}
     if others[:1] == [0] and (_CORNER.match(names[0]) or len(others) == width == len(expected) + 1):
-        keyed.insert(0, 0)
-    label = min(texts + keyed, default=None) if width > 1 else None
-    # Text after the first column is an error, unless the names show that it is not a node's.
-    ignored = {i for i in texts if i != label and any(known)}
-    if ignored:
-        rows.source.warn(f"columns of text are left out: {listed([names[i] for i in ignored])}")
-    columns = [i for i in range(width) if i != label and i not in ignored]
+        keyed.add(0)
+    labels = sorted(texts | keyed) if width > 1 else []
+    if not any(known):
+        # Further text is then an error, unless it leads the table or is called a label.
+        extra = [i for n, i in enumerate(labels) if n and (i == n or i in texts & keyed)]
+        labels = labels[:1] + extra * (width - 1 != len(expected))
+    columns = sorted(set(range(width)) - set(labels))
     seen: set[str] = set()
     for i in columns:
         if not names[i] and cells[i]:
@@ -78,7 +82,42 @@ def find_layout(rows: Rows, expected: Sequence[str]) -> Layout:
         if names[i] and names[i] in seen:
             raise rows.source.error(f"{names[i]!r} names two columns; rename one", line, i + 1)
         seen.add(names[i])
-    return Layout(start, width, header[:width], label, [i for i in columns if names[i]])
+    return Layout(start, width, header[:width], labels, [i for i in columns if names[i]])
+
+
+def names_in(path: FilePath, dialect: Dialect) -> frozenset[str]:
+    """The folded names that a table's header gives its columns, or a short table its rows."""
+    source = Source(path, dialect)
+    if source.format not in formats.TABLES:
+        return frozenset(map(folded, read_names(source).get("columns", ())))
+    if dialect.header is False:
+        return frozenset()
+    with Rows(source) as rows:
+        first, *body = (cells for _, cells in rows.sample[_title_length(rows, ()) :])
+    down = [at for at, cell in enumerate(first) if words.is_node(cell)]
+    if down or dialect.transpose or first == ["", "0"]:
+        at = down[0] if down else 0
+        first = [row[at] for row in body if at < len(row)] if rows.is_whole else []
+    elif all(map(is_value, first)) and not (dialect.header or is_counter(first[not first[0] :])):
+        first = []  # These may be readings.
+    return frozenset(folded(as_name(cell)) for cell in first)
+
+
+def is_pandas_header(first: list[str], body: list[list[str]]) -> bool:
+    """Whether a row is a blank corner and numbers that count the columns, above an index."""
+    index = [row[0] for row in body]
+    if first[0] or not is_counter(trimmed(first)[1:]) or not index or not all(index):
+        return False
+    return is_counter(index) or (first[1] == "0" and len(set(index)) == len(index) > 1)
+
+
+def _with_codes_as_gaps(rows: Rows) -> Rows:
+    """A view of the sample in which a code such as "?" does not pass for text."""
+    codes = {code for code in rows.source.dialect.missing if not is_value(code)}
+    if codes:
+        rows = copy(rows)
+        rows.sample = [(n, ["NA" if c in codes else c for c in cells]) for n, cells in rows.sample]
+    return rows
 
 
 def _title_length(rows: Rows, expected: Sequence[str]) -> int:
@@ -87,17 +126,19 @@ def _title_length(rows: Rows, expected: Sequence[str]) -> int:
     remarks = 0  # The rows so far that cannot be the header: each is a title if a header follows.
     for start, cells in enumerate(sample):
         filled = [cell for cell in cells if cell]
-        wordy = not all(map(is_value, cells[1:])) or _LABEL_WORDS.fullmatch(word(cells[0]))
+        wordy = not all(map(is_value, cells[1:])) or words.is_label(cells[0])
         if wordy and _share(cells, expected) > 0.5:
             return start
-        if is_value(filled[0]) or (len(filled) > 2 and not wordy):
+        if len(filled) >= rows.width - 1 > 1 and any(map(words.is_node, cells[:_TELLING_CELLS])):
+            return start
+        if not filled or is_value(filled[0]) or (len(filled) > 2 and not wordy):
             break
         short = len(cells) != rows.width or not any(cells[max(1, rows.width - 2) :])
         if remarks == start and short:
             remarks += 1
     if remarks < len(sample):
         cells = sample[remarks]
-        if not all(map(is_value, cells[1:])) or _LABEL_WORDS.fullmatch(word(cells[0])):
+        if not all(map(is_value, cells[1:])) or words.is_label(cells[0]):
             return remarks
     # With no header under it, a title is a lone cell that is no label and names no column.
     for start, (cells, below) in enumerate(pairwise(sample[: remarks + 1])):
@@ -119,17 +160,23 @@ def _is_header(rows: Rows, start: int, expected: Sequence[str]) -> bool:
     line, first = rows.sample[start]
     body = [cells for _, cells in rows.sample[start + 1 :]]
     corner, *rest = first = list(map(as_name, first))
-    found = zip(rest, positions(rest, expected), strict=True)
-    if _LABEL_WORDS.fullmatch(word(corner)) or any(
-        at is not None and not is_value(cell) for cell, at in found
-    ):
+    texts = [cell for cell in rest if not is_value(cell)]
+    if words.is_label(corner) or any(at is not None for at in positions(texts, expected)):
         return True
-    if not all(map(is_value, rest)):
+    if texts:
         # A stray word among fractions is a mistake in the data.
         return 2 * sum(is_number(cell) and not cell.isdigit() for cell in rest) < len(rest)
     labels = [row[0] for row in body if row[0]]
+    if is_pandas_header(first, body) or (not corner and labels and is_text(labels)):
+        return True
+    if is_text(labels) and not is_value(corner) and _share(labels, expected) == 1:
+        # Above the names of nodes, as in "city, 2019, 2020".
+        rising = all(map(str.isdecimal, rest)) and all(
+            int(b) - int(a) == 1 for a, b in pairwise(rest)
+        )
+        return len(rest) > 1 and rising and not _share([corner], expected)
     if not is_value(corner):
-        if labels and not _is_text(labels):
+        if labels and not is_text(labels):
             return True
         if labels and not _has_digit(corner) and all(map(_has_digit, labels)):
             return True
@@ -173,7 +220,7 @@ def _share(cells: Sequence[str], expected: Sequence[str]) -> float:
     return len(found) / max(1, sum(map(bool, cells)))
 
 
-def _is_text(cells: Sequence[str]) -> bool:
+def is_text(cells: Sequence[str]) -> bool:
     """Whether most cells are not numbers. Dates such as 1.2.2024 are not."""
     cells = cells[:_TELLING_CELLS]
     texts = sum(not is_value(cell) or bool(re.match(r"\d+\.\d\d?\.", cell)) for cell in cells)

@@ -1,16 +1,29 @@
 """Which column of a table belongs to which node, or to which row of A."""
 
 import warnings
-from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 
-from dcr_lightning._io.names import INTEGER, positions
+from dcr_lightning._io.names import INTEGER, is_counter, positions, require_distinct
 from dcr_lightning._io.source import FileError, FilePath, listed
 from dcr_lightning._io.tables import Table
 
 _FEWEST_MATCHES = 0.2
+
+
+def enough_match(matches: int, columns: int, nodes: int) -> bool:
+    """Whether so many matching names show that the columns are nodes."""
+    return matches > _FEWEST_MATCHES * min(columns, nodes)
+
+
+def numbered_columns(width: int, nodes: Sequence[str]) -> list[str] | None:
+    """An edge list leaves out isolated nodes. Its ends show where their numbering starts."""
+    if nodes and all(map(INTEGER.fullmatch, nodes)):
+        low, high = min(map(int, nodes)), max(map(int, nodes))
+        if (low == 0 and high == width - 1) or (low > 0 and high == width):
+            return [str(i + (low > 0)) for i in range(width)]
+    return None
 
 
 def match_nodes(
@@ -22,23 +35,23 @@ def match_nodes(
     a new node, after the others.
     """
     columns = table.columns or _implied_columns(path, table.values.shape[1], nodes, count)
-    _require_distinct(path, columns)
+    require_distinct(path, columns)
     if nodes is None:
         nodes = _implied_nodes(path, columns, count)
     found = positions(columns, nodes)
     unknown = [name for name, at in zip(columns, found, strict=True) if at is None]
     matches = len(columns) - len(unknown)
-    if matches <= _FEWEST_MATCHES * min(len(columns), count):
-        turned = table.labels and positions(table.labels[:1], nodes) != [None]
-        remedy = "give a column per node and a row per instance" if turned else "rename them"
+    if not enough_match(matches, len(columns), count):
         raise FileError(
             f"{path}: {matches} of {len(columns)} columns name a node: the columns are "
-            f"{listed(columns)}, and the nodes are {listed(nodes)}; {remedy}"
+            f"{listed(columns)}, and the nodes are {listed(nodes)}; rename them"
         )
     if unknown:
+        shifted = len(columns) == count and is_counter(columns) and is_counter(nodes)
+        remark = f"; they count from {columns[0]}, and the nodes from {nodes[0]}" * shifted
         warnings.warn(
             f"{path}: these columns name no node of the graph, and become isolated nodes: "
-            f"{listed(unknown)}",
+            f"{listed(unknown)}{remark}",
             stacklevel=2,
         )
     new = iter(range(count, count + len(unknown)))
@@ -49,8 +62,8 @@ def match_rows(path: FilePath, table: Table, design: FilePath, matrix: Table) ->
     """The row of A for each column of the observations: by name, if both have names."""
     width, rows = table.values.shape[1], matrix.values.shape[0]
     if table.columns and matrix.labels:
-        _require_distinct(path, table.columns)
-        _require_distinct(design, matrix.labels)
+        require_distinct(path, table.columns)
+        require_distinct(design, matrix.labels)
         found = positions(table.columns, matrix.labels)
         if None not in found:
             return np.array(found)
@@ -80,11 +93,8 @@ def _implied_columns(
                 stacklevel=3,
             )
         return nodes or list(map(str, range(count)))
-    if nodes is not None and numbered:
-        # An edge list leaves out isolated nodes. Its ends show where the numbering starts.
-        low, high = min(map(int, nodes)), max(map(int, nodes))
-        if (low == 0 and high == width - 1) or (low > 0 and high == width):
-            return [str(i + (low > 0)) for i in range(width)]
+    if columns := numbered_columns(width, nodes or ()):
+        return columns
     raise FileError(
         f"{path}: there are {width} columns with no names, but the graph has {count} nodes; give "
         "a column per node, or a header of node names"
@@ -103,9 +113,3 @@ def _implied_nodes(path: FilePath, columns: Sequence[str], count: int) -> Sequen
             "names to match them by; give a column per node, or name the nodes in the graph file"
         )
     return columns
-
-
-def _require_distinct(path: FilePath, names: Sequence[str]) -> None:
-    name, times = Counter(names).most_common(1)[0]
-    if times > 1:
-        raise FileError(f"{path}: the name {name!r} appears {times} times; rename or merge them")

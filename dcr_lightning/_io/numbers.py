@@ -3,14 +3,20 @@
 import math
 import re
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from dcr_lightning._io.names import whole
 from dcr_lightning._io.rows import Rows
+
+if TYPE_CHECKING:
+    from dcr_lightning._io.cells import Cells
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none"})
 
-_AS_NAN = {spelling: "nan" for word in MISSING for spelling in (word, word.upper())}
+_SPELLINGS = {"NaN", *(case(word) for word in MISSING for case in (str, str.upper, str.title))}
+_FRACTION = re.compile(r"[+\-−]?\d*[.,]\d*[1-9]\d*|[+\-−]?[\d.,]+[eE][+\-−]?\d+")
 _NUMBER = re.compile(r"[+\-−]?(?:\d[\d.,'’ \xa0\u202f]*|[.,]\d+)(?:[eE][+\-−]?\d+)?")
 _EITHER = re.compile(r"[+\-−]?[1-9]\d{0,2}[.,]\d{3}")  # 1.234 and 1,234
 _GROUPED = {
@@ -31,6 +37,16 @@ def is_value(cell: str) -> bool:
     return is_number(cell) or cell.lower() in MISSING
 
 
+def is_fraction(cell: str) -> bool:
+    """Whether a cell is a number that is not whole."""
+    return _FRACTION.fullmatch(cell) is not None and whole(cell) == cell
+
+
+def starts_with_digit(cell: str) -> bool:
+    """Whether a cell is a number, or was meant to be one."""
+    return cell.lstrip("+-−.,$€£")[:1].isdecimal()
+
+
 class Numbers:
     """The parser for one file. It learns the decimal mark from the cells that show it.
 
@@ -38,41 +54,35 @@ class Numbers:
     """
 
     def __init__(self, rows: Rows, sample: Sequence[str], *, missing: str | None = None) -> None:
-        """With `missing`, a missing value is an error, and that is its remedy."""
+        """With `missing`, a blank is an error, and that is its remedy. A stated code is not."""
         self._source, self._delimiter, self._missing = rows.source, rows.delimiter, missing
-        self._mark = None if rows.is_sheet else rows.source.dialect.decimal
+        dialect = rows.source.dialect
+        self._mark = "." if rows.parquet else None if rows.is_sheet else dialect.decimal
         self._grouped = self._mark is not None
+        self._codes, self._coded_numbers = set(dialect.missing), dialect.missing_numbers
         self._learn(sample)
 
-    def parse(self, cells: list[str], lines: Sequence[int], columns: Sequence[int]) -> np.ndarray:
-        """The (lines, columns) array of the cells, which are given row by row."""
-        values = self._plain(cells)
-        if values is None:
-            self._learn(cells)
-            values = np.empty(len(cells))
-            for i, cell in enumerate(cells):
-                try:
-                    values[i] = self._number(cell)
-                except ValueError as error:
-                    row, column = divmod(i, len(columns))
-                    raise self._source.error(str(error), lines[row], columns[column] + 1) from None
-        return values.reshape(len(lines), len(columns))
+    def parse(self, cells: "Cells", columns: Sequence[int]) -> np.ndarray:
+        """The array (lines, columns) of some columns of a block."""
+        values = cells.floats(columns, self._mark, _SPELLINGS | self._codes)
+        if values is None or (~np.isfinite(values) if self._missing else np.isinf(values)).any():
+            values = self._one_by_one(cells.by_row(columns).to_pylist(), cells.lines, columns)
+        if self._coded_numbers:
+            values[np.isin(values, self._coded_numbers)] = np.nan
+        return values.reshape(len(cells.lines), len(columns))
 
-    def _plain(self, cells: list[str]) -> np.ndarray | None:
-        """All the cells at once, if none needs a second look."""
-        text = "".join(cells)
-        if "_" in text:
-            return None
-        if self._mark == "," and "." not in text:
-            cells = [cell.replace(",", ".") for cell in cells]
-        elif self._mark != "." and "." in text:
-            return None
-        try:
-            values = np.array(list(map(_AS_NAN.get, cells, cells)), dtype=np.float64)
-        except ValueError:
-            return None
-        bad = ~np.isfinite(values) if self._missing else np.isinf(values)
-        return None if bad.any() else values
+    def _one_by_one(
+        self, cells: list[str], lines: np.ndarray, columns: Sequence[int]
+    ) -> np.ndarray:
+        self._learn(cells)
+        values = np.empty(len(cells))
+        for i, cell in enumerate(cells):
+            try:
+                values[i] = math.nan if cell in self._codes else self._number(cell)
+            except ValueError as error:
+                row, column = divmod(i, len(columns))
+                raise self._source.error(str(error), lines[row], columns[column] + 1) from None
+        return values
 
     def _learn(self, cells: Sequence[str]) -> None:
         for cell in cells:
@@ -105,7 +115,7 @@ class Numbers:
         try:
             value = float(text.replace(mark, ".").replace("_", "?"))
         except ValueError:
-            remedy = "" if self._missing else "; leave the cell blank if the value is missing"
+            remedy = "" if self._missing else "; if it means no value, say so (--missing)"
             raise ValueError(f"{cell[:40]!r} is not a number{remedy}") from None
         if not math.isfinite(value):
             raise ValueError(f"{cell[:40]!r} is not a finite number")

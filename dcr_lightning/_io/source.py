@@ -3,12 +3,16 @@
 import codecs
 import gzip
 import os
+import shlex
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+
+from dcr_lightning._io import formats
+from dcr_lightning._io.names import folded
 
 FilePath = str | os.PathLike[str]
 
@@ -16,6 +20,7 @@ MAX_AXIS = 10**8
 MAX_ENTRIES = 10**9
 
 _LISTED = 10
+_MANY_NODES, _NODES_PER_ENTRY = 10**6, 100
 
 
 class FileError(ValueError):
@@ -24,15 +29,27 @@ class FileError(ValueError):
 
 @dataclass(frozen=True)
 class Dialect:
-    """What a text file may leave open. None means that its content must decide."""
+    """What a file may leave open. None means that its content must decide."""
 
     header: bool | None = None
     encoding: str | None = None
     decimal: str | None = None
+    missing: tuple[str, ...] = ()
+    """The codes that stand for a missing value, besides the usual words."""
+    transpose: bool | None = None
+    ends: tuple[str, ...] = ()
+    """The two columns of an edge list that hold nodes: names, or numbers from 1."""
+    lengths: bool = False
+    """Whether the numbers of a graph are distances."""
+    known: Callable[[], frozenset[str]] = frozenset
+    """Gives the folded names that another file uses for the nodes. It is called only in doubt."""
 
     def __post_init__(self) -> None:
-        if self.header not in (None, True, False):
-            raise ValueError(f"header must be True, False or None, not {self.header!r}")
+        for name, value in ("header", self.header), ("transpose", self.transpose):
+            if value not in (None, True, False):
+                raise ValueError(f"{name} must be True, False or None, not {value!r}")
+        if self.ends and not len(self.ends) == len(set(self.ends)) == 2:
+            raise ValueError(f"ends must name two different columns, not {listed(self.ends)}")
         if self.decimal not in (None, ".", ","):
             raise ValueError(f"decimal must be '.', ',' or None, not {self.decimal!r}")
         try:
@@ -42,16 +59,34 @@ class Dialect:
                 f"encoding {self.encoding!r} is unknown; name one such as utf-8 or cp1252"
             ) from None
 
+    @property
+    def missing_numbers(self) -> list[float]:
+        numbers = []
+        for code in self.missing:
+            with suppress(ValueError):
+                numbers.append(float(code.replace("−", "-")))
+        return numbers
+
+
+def as_items(value: Any) -> tuple[str, ...]:
+    """An option that takes several items: one, a sequence, or text with commas between them."""
+    if value is None or isinstance(value, bool):
+        return ()
+    if isinstance(value, str):
+        return tuple(item.strip() for item in value.split(","))
+    return tuple(map(str, value)) if isinstance(value, Iterable) else (str(value),)
+
 
 class Source:
-    """A file, and the `part` (variable, sheet or weight column) that ``FILE:PART`` picks."""
+    """A file, and the `part` that ``FILE:PART`` picks: a variable, a `sheet` or a `column`."""
 
     def __init__(self, path: FilePath, dialect: Dialect | None = None) -> None:
         self.path, self.dialect = Path(path), dialect or Dialect()
         self.part: str | None = None
-        whole, _, part = str(path).rpartition(":")
-        if not self.path.exists() and Path(whole).is_file():
-            self.path, self.part = Path(whole), part
+        for colons in 1, 2:  # A workbook has a sheet, and a column in it.
+            whole, *parts = str(path).rsplit(":", colons)
+            if not self.path.exists() and Path(whole).is_file():
+                self.path, self.part = Path(whole), ":".join(parts)
         if not self.path.exists():
             raise FileNotFoundError(f"{path}: there is no such file")
         if not self.path.is_file():
@@ -63,6 +98,21 @@ class Source:
             self.start = stream.read(4096)
         if not self.start:
             raise self.error("the file is empty")
+        try:
+            self.format = formats.identify(self.start, self.suffix)
+        except ValueError as error:
+            raise self.error(str(error)) from None
+        self.sheet: str | None = None
+        self.column = self.part
+        if self.format == "workbook" and self.part is not None:
+            self.part, _, column = self.part.partition(":")
+            self.column = column or None
+
+    def share_known(self, names: Iterable[str]) -> float:
+        """The fraction of some names that another file also has."""
+        known = self.dialect.known()
+        distinct = set(map(folded, names)) if known else set()
+        return len(distinct & known) / max(1, len(distinct))
 
     def open(self) -> Any:
         return gzip.open(self.path) if self.compressed else self.path.open("rb")
@@ -96,9 +146,14 @@ class Source:
         if len(candidates) > 1:
             raise self.error(
                 f"it has more than one {what} ({listed(parts)}); pick one, as in "
-                f"{self.path}:{candidates[0]}"
+                f"{self.naming(candidates[0])}"
             )
-        return candidates[0]
+        self.part = candidates[0]
+        return self.part
+
+    def naming(self, part: str) -> str:
+        """How to name the file with one of its parts, or a column of its sheet, in a command."""
+        return shlex.quote(":".join(filter(None, [str(self.path), self.sheet, part])))
 
     def require_size(self, shape: Sequence[int], entries: int) -> None:
         """Refuse a declared size before anything is allocated for it."""
@@ -106,6 +161,14 @@ class Source:
             raise self.error(
                 f"it declares {' × '.join(f'{size:,}' for size in shape)} with {entries:,} "
                 f"entries; the limits are {MAX_AXIS:,} rows or columns and {MAX_ENTRIES:,} entries"
+            )
+
+    def require_filled(self, nodes: int, entries: int) -> None:
+        """Refuse a few lines that declare a graph which would take minutes to set up."""
+        if nodes > max(_MANY_NODES, _NODES_PER_ENTRY * entries):
+            raise self.error(
+                f"it declares {nodes:,} nodes, but has only {entries:,} entries; correct its size, "
+                "or give it as an edge list, which leaves out the nodes that have no edge"
             )
 
     def _place(self, line: int | None, column: int | None) -> str:

@@ -21,7 +21,8 @@ def sheet_rows(source: Source) -> Generator[tuple[int, list[str]], None, None]:
         with closing(_load(source, True)) as results, closing(_load(source, False)) as formulas:
             filled = [sheet for sheet in results.worksheets if _is_filled(sheet)]
             visible = [sheet.title for sheet in filled if sheet.sheet_state == "visible"]
-            title = source.choose([sheet.title for sheet in filled], "sheet", visible)
+            titles = [sheet.title for sheet in filled]
+            title = source.sheet = source.choose(titles, "sheet", visible)
             pairs = zip(results[title].rows, formulas[title].values, strict=True)
             for line, (row, written) in enumerate(pairs, 1):
                 for column, (cell, formula) in enumerate(zip(row, written, strict=True), 1):

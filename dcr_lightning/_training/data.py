@@ -10,11 +10,13 @@ from typing import Any
 
 import lightning
 import numpy as np
+from lightning.pytorch.utilities import rank_zero_only
 
 from dcr_lightning._data.files import Observations, ProblemFiles
 from dcr_lightning._data.synthetic import Family, paper_instance
 from dcr_lightning._graph import Graph
 from dcr_lightning._graph.edges import Symmetrize
+from dcr_lightning._graph.file import Distance
 from dcr_lightning._graph.generators import require_count
 from dcr_lightning._io import FilePath, Kind, TableWriter
 from dcr_lightning._problem import Problem
@@ -117,7 +119,8 @@ class FileData(ProblemData):
     Args:
         graph: An edge list, or any other file that `Graph.read` reads.
         observations: A row for each instance, under a header of node names. The first column may
-            hold labels, and a blank is a value that was not observed.
+            hold labels, and a blank is a value that was not observed. The table may also be
+            transposed, or long: time, node, value.
         design: The matrix A, with a column for each node; by default the identity. The
             observations then have a column for each of its rows.
         alpha: The weight of the Laplacian term.
@@ -129,6 +132,13 @@ class FileData(ProblemData):
         design_header: The same for A.
         encoding: Of the text files, if it is not UTF-8.
         decimal: The decimal mark of the text files, if that cannot be told.
+        ends: The two columns of the edge list that hold nodes.
+        distance: The graph's numbers are lengths d. The weights are 1/d, or "gaussian" ones.
+        coordinates: The graph file is a table of points. True, or the columns of coordinates.
+        neighbours: How many others each point is joined to: 6, if there is no `radius`.
+        radius: How far a point reaches; in kilometres, for longitudes and latitudes.
+        missing: Codes that stand for a missing value, such as -999.
+        transpose: Whether the observations have a row for each node, if that cannot be told.
         predict_batch_size: The rows that `predict` reads and solves at a time, over all ranks.
     """
 
@@ -147,6 +157,13 @@ class FileData(ProblemData):
         design_header: bool | None = None,
         encoding: str | None = None,
         decimal: str | None = None,
+        ends: list[str | int] | tuple[str | int, ...] | str | None = None,
+        distance: Distance = False,
+        coordinates: bool | list[str | int] | tuple[str | int, ...] | str = False,
+        neighbours: int | None = None,
+        radius: float | None = None,
+        missing: float | list[float | str] | tuple[float | str, ...] | str | None = None,
+        transpose: bool | None = None,
         predict_batch_size: int = 256,
     ) -> None:
         super().__init__(predict_batch_size)
@@ -162,7 +179,20 @@ class FileData(ProblemData):
             design_header=design_header,
             encoding=encoding,
             decimal=decimal,
+            ends=ends,
+            distance=distance,
+            coordinates=coordinates,
+            neighbours=neighbours,
+            radius=radius,
+            missing=missing,
+            transpose=transpose,
         )
+        self._unsaid = list(self._files.account)
+
+    def setup(self, stage: str) -> None:
+        """Say once how each file was read."""
+        while self._unsaid:
+            rank_zero_only(print)(f"read {self._unsaid.pop(0)}")
 
     def _load(self) -> Chunk:
         return self._chunk(self._files.read())

@@ -28,7 +28,7 @@ def test_inspect_reports_what_is_dropped_and_merged(dcr):
     status, out, _ = dcr("inspect g.csv", g=text)
     assert status == 0
     assert out.splitlines() == [
-        "read as     an edge list",
+        "read as     an edge list; header on line 2; ends 'from' and 'to'; weights from 'weight'",
         "nodes       5",
         "edges       2",
         "components  3",
@@ -38,8 +38,7 @@ def test_inspect_reports_what_is_dropped_and_merged(dcr):
         "dropped     self-loops (1), edges of weight 0 (1)",
         "merged      repeated or reversed listings (1)",
         "note        skipped line 1, a title: Roads",
-        "note        weights from the column 'weight'",
-        "note        columns not used: 'note'",
+        "note        not used: 'note'",
     ]
 
 

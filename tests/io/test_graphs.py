@@ -35,7 +35,7 @@ def test_edge_lists_as_people_save_them(saved, style):
         ('"New York" Boston 2\n', {"Boston New York": 2}),
         ("New York,San Jose\nNew York,El Paso", {"New York San Jose": 1, "El Paso New York": 1}),
         ("0 1\n1 2\n", {"0 1": 1, "1 2": 1}),
-        ("0,1,2\n1,2,3\n0,2,4\n", {"0 1": 2, "1 2": 3, "0 2": 4}),
+        ("0 1 2\n1 2 3\n0 2 4\n", {"0 1": 2, "1 2": 3, "0 2": 4}),
         ("0,1,1\n1,2,1\n", {"0 1": 1, "1 2": 1}),
         ("7,007\n", {"007 7": 1}),
         ("007,NA\nNA,7\n", {"007 NA": 1, "7 NA": 1}),

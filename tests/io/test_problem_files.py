@@ -81,7 +81,7 @@ def test_a_sparse_design_stays_sparse(files):
     ("graph", "observations", "design", "message"),
     [
         (CHAIN, "x,y,z\n1,2,3\n", None, "0 of 3 columns name a node.*x, y, z.*a, b, c"),
-        (CHAIN, "node,mon,tue\na,1,2\nb,3,4\n", None, "a column per node"),
+        (CHAIN, "node,mon,tue\nx,1,2\ny,3,4\n", None, "0 of 2 columns name a node"),
         (CHAIN, "1,2\n", None, "2 columns with no names.*3 nodes"),
         (CHAIN, "node,value\na,1\na,2\n", None, "'a' appears 2 times"),
         (MATRIX, "x,y\n1,2\n", None, "no names to match"),

@@ -92,9 +92,9 @@ def test_a_numbered_header_can_be_confirmed_or_denied(saved):
     assert read_table(path, dialect=Dialect(header=False)).values.tolist() == [[0, 1], [3, 4]]
 
 
-def test_remarks_and_totals_are_pointed_out(saved):
-    with pytest.warns(UserWarning, match="left out: remark"):
-        assert read_table(saved("day,a,remark\nmon,1,wet\n"), expected=["a"]).columns == ("a",)
+def test_remarks_are_labels_and_totals_are_pointed_out(saved):
+    table = read_table(saved("day,a,remark\nmon,1,wet\n"), expected=["a"])
+    assert (table.columns, table.labels[0].cells) == (("a",), ("mon", "wet"))
     with pytest.warns(UserWarning, match="line 3.*'Total'"):
         read_table(saved("day,a\nmon,1\nTotal,1\n"))
 
@@ -116,7 +116,7 @@ def test_workbooks(tmp_path):
         read_table(f"{path}:Sums")
 
 
-@pytest.mark.parametrize("suffix", [".csv", ".tsv", ".npz", ".npy"])
+@pytest.mark.parametrize("suffix", [".csv", ".tsv", ".parquet", ".npz", ".npy"])
 def test_random_tables_survive_a_round_trip_in_batches(tmp_path, suffix):
     path, rng = tmp_path / f"x{suffix}", np.random.default_rng(0)
     pool = ["007", "NA", "=1+1", "'=2", "-3", "@a", "a,b", "c;d", 'e"f', "# g", "Łódź", "h i", "7"]
