@@ -26,10 +26,13 @@ REPEATS = {"adam": 1, "newton": 3}
 
 def measure(nodes: int = NODES, instances: int = INSTANCES) -> dict[str, dict[str, float]]:
     """For "adam" and "newton": the seconds on `one_rank` and `two_ranks`, and the `speedup`."""
-    launches = [[_launch(ranks, nodes, instances) for ranks in (1, 2)] for _ in range(LAUNCHES)]
+    launches = [
+        [launch("benchmarks.ranks", ranks, nodes, instances) for ranks in (1, 2)]
+        for _ in range(LAUNCHES)
+    ]
     figures = {}
     for optimizer in REPEATS:
-        runs = [[launch[optimizer] for launch in pair] for pair in launches]
+        runs = [[run[optimizer] for run in pair] for pair in launches]
         (alone, objective), (shared, other) = np.median(runs, axis=0).tolist()
         if abs(objective - other) > 1e-8 * abs(objective):
             raise RuntimeError(f"{optimizer} ends at {objective} on one rank and {other} on two")
@@ -37,11 +40,12 @@ def measure(nodes: int = NODES, instances: int = INSTANCES) -> dict[str, dict[st
     return figures
 
 
-def _launch(ranks: int, nodes: int, instances: int) -> dict[str, list[float]]:
+def launch(module: str, ranks: int, nodes: int, instances: int) -> Any:
+    """What the `--worker` of a benchmark prints last, as JSON, on ranks of one thread each."""
     sizes = [f"--nodes={nodes}", f"--instances={instances}", f"--worker={ranks}"]
     threads = dict.fromkeys(["OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1")
     done = subprocess.run(
-        [sys.executable, "-m", "benchmarks.ranks", *sizes],
+        [sys.executable, "-m", module, *sizes],
         cwd=Path(__file__).parents[1],
         env=os.environ | threads | {"MASTER_ADDR": "127.0.0.1"},
         capture_output=True,
@@ -85,12 +89,16 @@ def _work(ranks: int, nodes: int, instances: int) -> None:
         print(json.dumps(results))
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser("python -m benchmarks.ranks", description=__doc__)
-    parser.add_argument("--nodes", type=int, default=NODES)
-    parser.add_argument("--instances", type=int, default=INSTANCES)
+def options(module: str, description: str | None, nodes: int, instances: int) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(f"python -m {module}", description=description)
+    parser.add_argument("--nodes", type=int, default=nodes)
+    parser.add_argument("--instances", type=int, default=instances)
     parser.add_argument("--worker", type=int, help=argparse.SUPPRESS)
-    args = parser.parse_args()
+    return parser.parse_args()
+
+
+def main() -> None:
+    args = options("benchmarks.ranks", __doc__, NODES, INSTANCES)
     if args.worker:
         _work(args.worker, args.nodes, args.instances)
         return

@@ -51,6 +51,10 @@ def run(args: list[str] | None = None) -> None:
             _CLI(args)
         except (ValueError, OSError, MemoryError, ConvergenceError, RankError) as error:
             sys.exit(f"error: {error}")
+        except RuntimeError as error:
+            if "/gloo/" not in str(error):  # As from one of Lightning's own messages.
+                raise
+            sys.exit(f"error: lost touch with another rank: {error}")
         except SIGTERMException:  # Its own status is 0.
             _stop("terminated", signal.SIGTERM)
         except (KeyboardInterrupt, SystemExit) as error:  # Lightning turns the one into the other.

@@ -10,6 +10,7 @@ import pytest
 import torch
 from lightning.pytorch.callbacks import EMAWeightAveraging, LambdaCallback
 from lightning.pytorch.plugins.environments import SLURMEnvironment
+from lightning.pytorch.plugins.io import TorchCheckpointIO
 from torch.testing import assert_close
 
 import dcr_lightning as dcr
@@ -123,7 +124,24 @@ def test_the_same_ranks_go_on_after_an_error(on_two):
         assert torch.equal(found, parameters(fit(batched(), may_miss=True)))
 
 
-def from_own_folder(root, ckpt_path):
+class OwnIO(TorchCheckpointIO):
+    """With it, each rank reads for itself."""
+
+
+def out_of_step(path):
+    path = path if os.environ["LOCAL_RANK"] == "0" else None
+    with pytest.raises(ValueError, match="different steps") as refusal:
+        fit(batched(), ckpt_path=path, plugins=OwnIO(), **DDP)
+    return str(refusal.value)
+
+
+def test_ranks_that_resume_from_different_steps_are_refused(on_two, tmp_path):
+    fit(batched(), may_miss=True, max_steps=2).trainer.save_checkpoint(tmp_path / "run.ckpt")
+    for message in on_two(out_of_step, tmp_path / "run.ckpt"):
+        assert "0 and 2; give all the same ckpt_path" in message
+
+
+def from_own_folder(root):
     """Each rank as a machine, with a working folder of its own."""
     rank = os.environ["LOCAL_RANK"]
     os.environ.update(NODE_RANK=rank, LOCAL_RANK="0")
@@ -131,14 +149,14 @@ def from_own_folder(root, ckpt_path):
     os.chdir(root / rank)
     job = ["fit", f"--config={CONFIGS}/multi_gpu.yaml", "--data.n=12", "--data.instances=4"]
     job += ["--trainer.accelerator=cpu", "--trainer.devices=1", "--trainer.num_nodes=2"]
-    job += ["--trainer.default_root_dir=out", "--model.batch_size=2", f"--ckpt_path={ckpt_path}"]
+    job += ["--trainer.default_root_dir=out", "--model.batch_size=2", "--ckpt_path=last"]
     run([*job, "--trainer.max_steps=1"])
-    run([*job, "--phase1.load=no_such_file"])
+    run([*job, "--phase1.load=no_such_file"])  # Only a resumed run gets by without Phase 1.
 
 
 def test_a_machine_with_no_copy_of_the_checkpoint_resumes(tmp_path):
     with ranks("cpu", 2) as call:
-        call(from_own_folder, tmp_path, "last")
+        call(from_own_folder, tmp_path)
     assert not any((tmp_path / "1").iterdir())
     assert report(tmp_path / "0/out")["instances_converged"] == 4
 
