@@ -124,7 +124,9 @@ class DualReconstruction(State):
     val_dataloader = test_dataloader = predict_dataloader = train_dataloader
 
     def on_fit_start(self) -> None:
-        ranks = self._ranks
+        ranks, past = self._ranks, (self.trainer.ckpt_path is None, self._seconds.get("phase2"))
+        if len(set(ranks.gather(lambda: past))) > 1:
+            raise ValueError("the ranks start from different checkpoints; give all the same one")
         self._prepare(ranks)
         if ranks.rank == 0:
             prediction.warn_if_unobserved(self.problem)
@@ -147,11 +149,6 @@ class DualReconstruction(State):
 
     def on_train_start(self) -> None:
         self._defer_signals()
-        if len(steps := set(self._ranks.gather(lambda: self.global_step))) > 1:
-            raise ValueError(
-                f"the ranks start from different steps, {min(steps)} and {max(steps)}; give all "
-                "the same ckpt_path, which only the machine of rank 0 needs to have"
-            )
 
     def training_step(self, batch: Any) -> None:
         assert self._fitting is not None

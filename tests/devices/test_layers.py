@@ -4,6 +4,7 @@ import copy
 
 import numpy as np
 import pytest
+import scipy.sparse
 import torch
 import torchmetrics
 from torch.testing import assert_close
@@ -37,6 +38,27 @@ def result_and_gradients(layer, *inputs):
     inputs = [tensor.clone().requires_grad_() for tensor in inputs]
     x = layer(*inputs)
     return x, *torch.autograd.grad(x.square().sum(), [*inputs, *layer.parameters()])
+
+
+@everywhere
+@pytest.mark.parametrize("storage", ["identity", "dense", "sparse", "operator"])
+def test_solve_with_each_storage_of_A(device, storage):
+    given = arguments(2)
+    if storage == "identity":
+        given |= {"A": np.eye(9), "b": given["b"][:, :9], "weights": given["weights"][:, :9]}
+    A = on(device, given["A"])
+    stored = {
+        "identity": None,
+        "dense": A,
+        "sparse": scipy.sparse.csr_array(A.cpu().numpy()),
+        "operator": dcr.Operator(lambda x: x @ A.T, lambda y: y @ A, A.shape),
+    }[storage]
+    solution = dcr.solve(**given | {"A": stored, "b": on(device, given["b"])})
+    x, gradient = by_scipy(**given)
+    assert solution.converged.all()
+    assert torch.equal(solution.x.cpu() == 0, x == 0)
+    assert_agrees(solution.x, x, device)
+    assert_agrees(solution.mu, gradient, device)
 
 
 @everywhere

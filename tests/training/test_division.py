@@ -130,15 +130,15 @@ class OwnIO(TorchCheckpointIO):
 
 def out_of_step(path):
     path = path if os.environ["LOCAL_RANK"] == "0" else None
-    with pytest.raises(ValueError, match="different steps") as refusal:
+    with pytest.raises(ValueError, match="different checkpoints") as refusal:
         fit(batched(), ckpt_path=path, plugins=OwnIO(), **DDP)
     return str(refusal.value)
 
 
-def test_ranks_that_resume_from_different_steps_are_refused(on_two, tmp_path):
+def test_ranks_that_resume_from_different_checkpoints_are_refused(on_two, tmp_path):
     fit(batched(), may_miss=True, max_steps=2).trainer.save_checkpoint(tmp_path / "run.ckpt")
     for message in on_two(out_of_step, tmp_path / "run.ckpt"):
-        assert "0 and 2; give all the same ckpt_path" in message
+        assert "give all the same one" in message
 
 
 def from_own_folder(root):

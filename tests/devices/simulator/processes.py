@@ -14,7 +14,7 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 
 import torch
 
-HANG = 240  # Seconds after which a call counts as hung.
+HANG = 120  # Seconds after which a call counts as hung.
 LOOPBACK = "lo0" if sys.platform == "darwin" else "lo"
 
 _PRELOADED = ["torch._dynamo", "cvxpy", "pytest", "dcr_lightning._training"]
