@@ -23,7 +23,7 @@ from lightning.pytorch.cli import (
 from lightning.pytorch.plugins.environments import TorchElasticEnvironment
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
-from dcr_lightning._cli import _plain_warnings, run_paths
+from dcr_lightning._cli import _OUT_OF_MEMORY, _plain_warnings, run_paths
 from dcr_lightning._graph import Graph
 from dcr_lightning._io.atomic import atomic_path
 from dcr_lightning._problem import ConvergenceError, Problem
@@ -52,9 +52,11 @@ def run(args: list[str] | None = None) -> None:
         except (ValueError, OSError, MemoryError, ConvergenceError, RankError) as error:
             sys.exit(f"error: {error}")
         except RuntimeError as error:
-            if "/gloo/" not in str(error):  # As from one of Lightning's own messages.
-                raise
-            sys.exit(f"error: lost touch with another rank: {error}")
+            if _OUT_OF_MEMORY.search(str(error)):
+                sys.exit("error: there is not enough memory for this problem")
+            if "/gloo/" in str(error):  # From one of Lightning's own messages.
+                sys.exit(f"error: lost touch with another rank: {error}")
+            raise
         except SIGTERMException:  # Its own status is 0.
             _stop("terminated", signal.SIGTERM)
         except (KeyboardInterrupt, SystemExit) as error:  # Lightning turns the one into the other.

@@ -74,5 +74,6 @@ def fields(solution: Solution) -> dict[str, Tensor]:
 
 
 def warn_if_unobserved(problem: Problem) -> None:
-    if (unobserved := unobserved_nodes(problem._quadratic)) is not None:
+    # On a view of the problem, which would otherwise cache a row for every instance.
+    if (unobserved := unobserved_nodes(problem._quadratic.flattened())) is not None:
         warn_unobserved(unobserved, problem.graph._names)

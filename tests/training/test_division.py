@@ -19,7 +19,7 @@ from dcr_lightning._training import adam
 from dcr_lightning._training import ranks as messages
 from dcr_lightning._training.division import Division
 from tests.devices.simulator import ranks
-from tests.training.helpers import fit, parameters, restless, small_problem
+from tests.training.helpers import arguments, fit, parameters, restless, small_problem
 from tests.training.test_cli import CONFIGS, report
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="uses signals")
@@ -52,7 +52,9 @@ def bytes_in_tensors():
 def held(**ddp):
     """The bytes that a model adds to its problem in the midst of a fit, and its parameters."""
     messages._PIECE_BYTES, usual = 2**14, messages._PIECE_BYTES
-    problem, seen = small_problem(2048), []
+    given, seen = arguments(2048), []
+    # In torch's memory: a fit copies NumPy's if, by chance, it is not aligned.
+    problem = dcr.Problem(**given | {name: torch.tensor(given[name]) for name in ("b", "weights")})
     before = bytes_in_tensors()
     model = restless(problem, max_updates=1, block_size=256)
     look = LambdaCallback(on_train_batch_end=lambda *_: seen.append(bytes_in_tensors()))

@@ -4,6 +4,7 @@ import shutil
 import signal
 
 import pytest
+import torch
 
 from dcr_lightning._cli import main
 from dcr_lightning._training import newton
@@ -54,6 +55,12 @@ def test_a_run_goes_on_from_its_own_files(tmp_path, monkeypatch):
 def test_a_remote_folder_is_refused():
     with pytest.raises(SystemExit, match="the results need a local folder"):
         train("fit", "files", "memory://runs")
+
+
+def test_memory_that_runs_out_inside_torch_is_one_line(tmp_path, monkeypatch):
+    monkeypatch.setattr(newton, "minimize", lambda *_, **__: torch.empty(2**60, dtype=torch.uint8))
+    with pytest.raises(SystemExit, match="not enough memory"):
+        train("fit", "files", tmp_path)
 
 
 def test_ctrl_c_gives_a_message_and_status_130(tmp_path, monkeypatch, capsys):
