@@ -67,7 +67,7 @@ class GraphFile:
         if self.distance:
             self._weigh_lengths(listing)
         elif listing.weight is not None and not listing.titled:
-            self._check_name()
+            self._check_name(listing)
         return self._graph(listing), listing
 
     def _neighbours(self, dialect: Dialect) -> Listing:
@@ -116,13 +116,13 @@ class GraphFile:
             f"lengths turned into {'Gaussian weights' if gaussian else '1 / length'}"
         )
 
-    def _check_name(self) -> None:
+    def _check_name(self, listing: Listing) -> None:
         """Numbers that have no column name of their own go by that of the file."""
         parts = re.split(r"[\W_]+", Path(self.path).name)
         if self.kind is None and any(words.is_length(part) and len(part) > 3 for part in parts):
             warnings.warn(
                 f"{self.path}: its name sounds like lengths, but it is read as weights; turn "
-                "lengths into weights (--distance), or confirm it (--kind)",
+                f"lengths into weights (--distance), or confirm it (--kind {listing.kind})",
                 stacklevel=2,
             )
 

@@ -85,7 +85,8 @@ def is_header(cells: list[str], body: list[list[str]], ends: tuple[int, int]) ->
     """Whether a first row names no node of the others, and is unlike them."""
     nodes = {row[at] for row in body for at in ends if at < len(row)}
     names = [cells[at] for at in ends if at < len(cells)]
-    if nodes and not cells[0] and len(cells) > 2 and all(cells[1:]):
+    numbered = cells[1:2] == ["0"] and is_counter(cells[1:]) and words.is_edge_name(cells[0])
+    if nodes and len(cells) > 2 and (numbered or (words.is_index(cells[0]) and all(cells[1:]))):
         return True
     if nodes and is_counter(cells) and cells[0] == "0":  # pandas numbers unnamed columns.
         # It writes every number of a column of floats with a point, but not the column's name.
@@ -98,6 +99,8 @@ def is_header(cells: list[str], body: list[list[str]], ends: tuple[int, int]) ->
     if all(map(is_number, nodes)) and not any(map(starts_with_digit, cells)):
         return True
     if len(cells) > 2:
+        if is_counter([row[0] for row in body]) and not any(map(starts_with_digit, cells)):
+            return True
         below = [pair for i, pair in enumerate(zip(cells, body[0], strict=False)) if i not in ends]
         return any(is_number(b) and not is_value(a) and not starts_with_digit(a) for a, b in below)
     if "weight" in map(word, cells):

@@ -28,7 +28,9 @@ def read_edge_list(rows: Rows) -> Listing:
         source.dialect = replace(source.dialect, header=True)
         with Rows(source) as again:
             return read_edge_list(again)
-    if columns.header and columns.assumed:
+    if undecided:
+        _check_for_counts(rows, columns, listing)
+    if columns.assumed and (columns.header or is_counter(columns.cells(rows, 0))):
         _require_links(rows, columns, listing)
 
     def shown(i: int) -> str:
@@ -110,6 +112,17 @@ def _starts_with_header(rows: Rows, columns: EdgeColumns, listing: Listing) -> b
     return bool(again.any())
 
 
+def _check_for_counts(rows: Rows, columns: EdgeColumns, listing: Listing) -> None:
+    """Many formats start with the numbers of nodes and of edges, which pass for an edge."""
+    (line, first), edges = rows.sample[columns.start], listing.index.shape[1] - 1
+    *nodes, count = trimmed(first)
+    if count == str(edges) and edges > 2 and len(set(nodes)) == 1 and nodes[0].isdecimal():
+        last = (listing.names or ())[listing.index[:, 1:].max()]
+        if last.isdecimal() and int(nodes[0]) - int(last) in (0, 1):
+            counts = "this is read as an edge, but could count the nodes and the edges"
+            rows.source.warn(f"{counts}; {_SAY_WHETHER}", line)
+
+
 def _require_links(rows: Rows, columns: EdgeColumns, listing: Listing) -> None:
     """A table with a row for each node, such as `node, class`, passes for a forest of stars."""
     tails, heads = listing.index
@@ -119,8 +132,9 @@ def _require_links(rows: Rows, columns: EdgeColumns, listing: Listing) -> None:
         if rows.source.share_known(sample) < 1:
             tail, head = map(columns.name, columns.ends)
             rows.source.warn(
-                f"{tail!r} and {head!r} are read as the ends of edges, but have no node in common; "
-                f"confirm them ({columns.flag(columns.ends)}), or pick others"
+                f"the columns {tail} and {head} are read as the ends of edges, but share no node; "
+                f"confirm them ({columns.flag(columns.ends)}), pick others, or say that these are "
+                "points (--coordinates)"
             )
 
 

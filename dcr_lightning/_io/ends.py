@@ -37,7 +37,9 @@ class EdgeColumns:
         return None if all(map(is_number, self.header or ())) else self.header
 
     def name(self, at: int) -> str:
-        return self.header[at] if self.header and self.header[at] else str(at + 1)
+        if self.header is None:
+            return str(at + 1)
+        return self.header[at] or f"column {at + 1}"
 
     def flag(self, ends: tuple[int, int]) -> str:
         """The option that picks these ends."""

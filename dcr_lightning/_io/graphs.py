@@ -3,6 +3,7 @@
 import re
 from copy import copy
 from dataclasses import replace
+from itertools import filterfalse
 from typing import Literal
 
 import numpy as np
@@ -107,7 +108,7 @@ def _is_matrix(rows: Rows) -> bool:
     if len(sample) - has_names != width or any(len(cells) != rows.width for cells in sample):
         return False
     try:
-        with Rows(copy(rows.source)) as again:
+        with Rows(rows.source) as again:
             values = np.nan_to_num(_text_matrix(again).values)
     except FileError:
         return False
@@ -171,7 +172,7 @@ def _matrix_names(rows: Rows) -> list[str]:
         return []
     values = [is_value(cell) for cells in body for cell in cells[1:]]
     found = set(positions(labels, names)) - {None}
-    if is_counter(names) and len(names) <= 3 and is_counter(labels):
+    if is_counter(names) and len(names) <= 3 and is_counter(labels) and words.is_index(first[0]):
         return []  # pandas numbers the rows and columns of a short edge list in the same way.
     if len(names) > 2 and not is_counter(labels) and not all(map(is_number, names)):
         return names if _mostly(values) and 2 * len(found) > len(labels) else []
@@ -182,8 +183,12 @@ def _text_matrix(rows: Rows) -> Table:
     names = _matrix_names(rows)
     first, *body = _under_title(rows)
     indexed = is_pandas_header(first, body)
-    if rows.source.dialect.header is None and (names or all(map(is_value, first))):
-        rows.source.dialect = replace(rows.source.dialect, header=bool(names) or indexed)
+    dialect = rows.source.dialect
+    if dialect.header is None and (names or all(map(is_value, first))):
+        dialect = replace(dialect, header=bool(names) or indexed)
+    # In a Laplacian a code such as -1 is an entry, so numbers stay until the kind is known.
+    rows.source = copy(rows.source)
+    rows.source.dialect = replace(dialect, missing=tuple(filterfalse(is_number, dialect.missing)))
     blocks: list[Table] = []
     count = 0
     for block in text_tables(rows, find_layout(rows, names)):
@@ -230,12 +235,13 @@ def _from_matrix(source: Source, table: Table, kind: Kind) -> Listing:
         values = np.nan_to_num(values)
     matrix = scipy.sparse.coo_array(values)
     matrix.sum_duplicates()
-    matrix.data[np.isin(matrix.data, source.dialect.missing_numbers)] = 0
     index = np.stack(matrix.coords).astype(np.int64)
     if kind is None or kind == "edges":
         off = matrix.data[index[0] != index[1]]
         kind = "laplacian" if (off < 0).any() and not (off > 0).any() else "adjacency"
     if kind == "laplacian":
         _mend_diagonal(index, matrix.data, matrix.shape[0])
+    else:
+        matrix.data[np.isin(matrix.data, source.dialect.missing_numbers)] = 0
     account = [*table.account, "named nodes" if names else "nodes by position"]
     return Listing(kind, index, matrix.data, matrix.shape[0], names, account=account, notes=notes)

@@ -44,7 +44,8 @@ def match_nodes(
     if not enough_match(matches, len(columns), count):
         raise FileError(
             f"{path}: {matches} of {len(columns)} columns name a node: the columns are "
-            f"{listed(columns)}, and the nodes are {listed(nodes)}; rename them"
+            f"{listed(columns)}, and the nodes are {listed(nodes)}; rename them, or say that the "
+            "rows are the nodes (--transpose); in a long table, call their column 'node'"
         )
     if unknown:
         shifted = len(columns) == count and is_counter(columns) and is_counter(nodes)

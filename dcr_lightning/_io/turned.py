@@ -12,6 +12,7 @@ from dcr_lightning._io.layout import Layout, find_layout, is_text
 from dcr_lightning._io.names import Label, cells_of, is_counter, positions
 from dcr_lightning._io.numbers import is_fraction
 from dcr_lightning._io.orientation import Glance, Nodes, runs_down
+from dcr_lightning._io.points import coordinate_columns
 from dcr_lightning._io.rows import Rows, as_name
 from dcr_lightning._io.source import Dialect, FilePath, Source, listed
 from dcr_lightning._io.tables import Table, array_table, iter_table, joined, read_table, text_tables
@@ -96,6 +97,11 @@ def open_observations(path: FilePath, nodes: Nodes, dialect: Dialect) -> Turned 
             return next(text_tables(rows, layout)).rows(0, 1)
         if node is None and layout.labels:
             node = layout.labels[-1]
+            if words.is_instance(top.title(node)) and dialect.transpose is None:
+                source.warn(
+                    f"the column {top.title(node)!r} is read as the names of nodes; confirm that "
+                    "(--transpose), or put the nodes' names in the header"
+                )
         values = top.value_columns(node)
         labels_at = [at for at in sorted({*layout.labels, *layout.columns}) if at not in values]
         layout = replace(layout, labels=labels_at, columns=values)
@@ -158,7 +164,11 @@ class _Top:
         values = [at for at in layout.columns if at != node]
         if node is None or not layout.header:
             return values
+        places = set().union(*coordinate_columns(layout.header[:_LEADING_COLUMNS]))
         values = [at for at in values if not is_text(self.cells(at))] or values
+        values = [
+            at for at in values if at not in places or self.title(at) == source.column
+        ] or values
         titles = [self.title(at) for at in values]
         if source.column is not None:
             (found,) = positions([source.column], titles)

@@ -6,6 +6,11 @@ from collections.abc import Callable
 from dcr_lightning._io.names import word
 
 
+def is_index(cell: str) -> bool:
+    """Whether a column is the one in which pandas and R write the names of the rows."""
+    return re.fullmatch(r"(Unnamed: \d+(\.\d+)?)?", cell) is not None
+
+
 def _named(pattern: str) -> Callable[[str], bool]:
     """A test of a header cell, without its letter case, spaces and punctuation."""
     compiled = re.compile(pattern)
@@ -20,8 +25,6 @@ _INSTANCE = (
 _END = "(node|vertex|station|sensor)?(id|name|index)?"
 _UNIT = "(in)?(k?m|mi|miles?|ft|feet|(kilo)?met(er|re)s?|s|sec|seconds|mins?|minutes|h|ohms?|pu)?"
 
-is_index = _named(r"(unnamed\d+)?")
-"""The column in which pandas and R write the names of the rows."""
 is_instance = _named(f"({_INSTANCE}){_ID}|(time|date)(s|ms|utc|local|step)")
 is_label = _named(f"unnamed0|({_INSTANCE}|index|id|label|name|row|node|sensor){_ID}")
 is_node = _named(

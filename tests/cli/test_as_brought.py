@@ -64,6 +64,7 @@ def edges(graph):
         (NUMBERED, "node,0,1\n3,5,1\n0,0,1\n", "node,0,1 3,4,1 0,1,1 1,2,1 2,3,1"),
         (PATH, "town,id,value\nBern,d,5\nBiel,a,0\n", "town,id,value Bern,d,4 Biel,a,1 ,b,2 ,c,3"),
         (PATH, "d,5,1,1,1\na,0,1,1,1\n", "node,0,1,2,3 d,4,1,1,1 a,1,1,1,1 b,2,1,1,1 c,3,1,1,1"),
+        (PATH, "node,x,y,temp\nd,7,8,5\na,9,9,0\n", "node,x,y,temp d,7,8,4 a,9,9,1 b,,,2 c,,,3"),
         # Long: the rows of the input, then those that it lacks.
         (
             "u,v\na,b\n",
@@ -106,6 +107,9 @@ def test_where_one_reading_fits_it_is_taken_in_silence(dcr, g, b, expected):
         ("name,from_bus,to_bus,weight\nL1,a,b,4\nL2,b,c,2\n", "a-b:4 b-c:2"),
         ("line,source,target\n1,a,b\n2,b,c\n", "a-b b-c"),
         ("0,1\n0,1\n1,2\n", "0-1 1-2"),
+        ("Unnamed: 0,0,1\n0,5,6\n1,6,7\n2,7,9\n", "5-6 6-7 7-9"),
+        ("Nr;Anfang;Ende\n1;a;b\n2;b;c\n", "a-b b-c"),
+        ("id,1,2\n1,0,3\n2,3,0\n", "1-2:3"),
         ("L1,a,b\nL2,b,c\n", "a-b b-c"),
         ("0,1,2\na,b,0.5\nb,c,0.25\nc,d,0.75\n", "a-b:0.5 b-c:0.25 c-d:0.75"),
         ("0,1,2\n0.0,2.0,0.5\n2.0,3.0,1.0\n", "0-2:0.5 2-3"),
@@ -128,6 +132,14 @@ def test_edges_are_found(dcr, g, expected):
     [
         ("0,1\n0,2\n2,3\n3,1\n", 0, "--graph-header", {"header": True}, "0-2 1-3 2-3"),
         ("0,1\n0,2\n", 0, "--no-graph-header", {"header": False}, "0-1 0-2"),
+        ("5 3\n1 2\n2 3\n3 5\n", 0, "--graph-header", {"header": True}, "1-2 2-3 3-5"),
+        (
+            "1,50,70\n2,51,70\n3,90,70\n",
+            0,
+            "--coordinates",
+            {"coordinates": True, "radius": 2},
+            "1-2",
+        ),
         ("p q\n1 5 6\n2 6 7\n", 0, "--graph-header", {"header": True}, "5-6 6-7"),
         ("id,p,q\n1,5,6\n2,6,7\n", 1, "--ends p,q", {"ends": ("p", "q")}, "5-6 6-7"),
         ("1,5,6\n2,6,7\n3,7,5\n", 0, "--ends 2,3", {"ends": [2, 3]}, "5-6 5-7 6-7"),
@@ -232,6 +244,8 @@ def test_codes_for_missing_values(dcr):
     assert not dcr(SOLVE, b="a,b\n9999,-99\n9000,-80\n")[2]
     np.save("b.npy", np.float32([[-999.9, 3]]))
     assert dcr(f"{SOLVE.replace('b.csv', 'b.npy')} --missing -999.9")[0] == 0
+    assert output() == "a,b 3,3"
+    assert not dcr(f"{SOLVE} --missing -1", g="a,b\n1,-1\n-1,1\n", b="a,b\n3,-1\n")[2]
     assert output() == "a,b 3,3"
     Path("g.csv").write_text("a,b,2\nb,c,-999\n")
     assert edges(Graph.read("g.csv", missing=-999)) == "a-b:2"
