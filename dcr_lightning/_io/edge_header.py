@@ -1,6 +1,7 @@
 """Finding the title and the header of an edge list."""
 
 import re
+from itertools import takewhile
 
 from dcr_lightning._io import words
 from dcr_lightning._io.names import is_counter, word
@@ -27,15 +28,12 @@ def restore_corner(rows: Rows) -> None:
         return
     if any(len(cells) != len(first) + 1 or not cells[-1] for cells in body):
         return
+    numbered = is_counter(labels) and labels[0] == "1" and not any(map(is_number, first))
+    weighted = len(first) == 2 and any(is_fraction(cells[2]) for cells in body)
     if rows.quoted:
         if not all(map(str.isdigit, labels)) and {cells[1] for cells in body} & set(labels):
             return
-    elif (
-        not is_counter(labels)
-        or labels[0] != "1"
-        or any(map(is_number, first))
-        or (any(is_fraction(cell) for cells in body for cell in cells[1:3]) and len(first) == 2)
-    ):
+    elif not numbered or weighted:
         return
     elif not (stated or name_pairs(first) or first[:2] == ["V1", "V2"]):
         if rows.delimiter in (None, "\t"):
@@ -76,9 +74,7 @@ def usual_width(rows: Rows) -> int:
 
 def index_width(header: list[str]) -> int:
     """The number of columns in front that hold the row names of pandas or R."""
-    return next(
-        (i for i, cell in enumerate(header[:-2]) if not words.is_index(cell)), len(header) - 2
-    )
+    return len(list(takewhile(words.is_index, header[:-2])))
 
 
 def is_header(cells: list[str], body: list[list[str]], ends: tuple[int, int]) -> bool:

@@ -116,9 +116,8 @@ def _is_matrix(rows: Rows) -> bool:
         return True
     if indexed and (not has_names or set(first[1:]) == {cells[0] for cells in body}):
         return _could_be_matrix(values)
-    if _could_be_matrix(values) and not (
-        numbered and (values.diagonal().any() or (values != values.T).any())
-    ):
+    plain = not values.diagonal().any() and (values == values.T).all()
+    if plain or (not numbered and _could_be_matrix(values)):
         raise rows.source.error(f"this could be an edge list or a matrix; {_SAY_WHICH}")
     return False
 
@@ -129,9 +128,7 @@ def _has_row_labels(first: list[str], body: list[list[str]]) -> bool:
         return True
     if len(first) < 4 or len(body) not in (len(first) - 1, len(first) - 2):
         return False
-    return not any(is_value(row[0]) for row in body) and all(
-        is_value(row[-1]) and is_value(row[min(1, len(row) - 1)]) for row in body
-    )
+    return all(not is_value(row[0]) and all(map(is_value, row[1:2] + row[-1:])) for row in body)
 
 
 def _mostly(tests: list[bool]) -> bool:

@@ -122,12 +122,9 @@ def _header(rows: Rows) -> tuple[int, list[str] | None]:
     """The first row of points in the sample, and the header above it."""
     sample = [trimmed(cells) for _, cells in rows.sample]
     width, stated = len(sample[-1]), rows.source.dialect.header
-    start = next((i for i, cells in enumerate(sample) if any(map(is_number, cells[1:]))), None)
-    start = (
-        next((i for i, cells in enumerate(sample) if is_number(cells[0])), 0)
-        if start is None
-        else start
-    )
+    # A title may start with a number, but a point has one in its other cells too.
+    numeric = (any(map(is_number, cells[width > 1 :])) for cells in sample)
+    start = next((i for i, found in enumerate(numeric) if found), 0)
     by_pandas = len(sample) > 1 and is_counter([cell for cell in sample[0] if cell])
     if stated is None and by_pandas and sample[0][0] in ("", "0"):
         stated = not sample[0][0] or all("." in cells[-1] for cells in sample[1:]) or None

@@ -38,7 +38,10 @@ class Turned:
         """The header of the labels and that of the values, for results in the shape of the file."""
         width = self.given.values.shape[1]
         columns = self.given.columns or list(map(str, range(width)))
-        return self._label(self.given.label_header, "node", same_rows, True), columns
+        if self.node is None or self.given.label_header is None:
+            return Label(["node"]), columns
+        titles = cells_of(self.given.label_header)
+        return Label(titles) if same_rows else self._label(Label(titles), "node", False), columns
 
     def restore(
         self, x: np.ndarray, names: Sequence[str], same_rows: bool
@@ -50,32 +53,23 @@ class Turned:
         kept = same_rows and self.node is not None
         labels = [Label(cells_of(label)) for label in self.given.labels or ()] if kept else []
         if self.places is None:
-            return x.T, labels + [
-                self._label(None, name, same_rows) for name in names[len(labels) :]
-            ]
+            labels += [self._label(None, name, same_rows) for name in names[len(labels) :]]
+            return x.T, labels
         absent = np.ones(x.shape, dtype=bool)
         places = self.places if same_rows else self.places[:, :0]
         absent[tuple(places)] = False
         firsts, given = np.unique(self.places[0], return_index=True)[1], self.given.labels or ()
-        labels += [
-            self._label(given[firsts[i]], names[j], same_rows) for i, j in np.argwhere(absent)
-        ]
+        for instance, node in np.argwhere(absent):
+            labels.append(self._label(given[firsts[instance]], names[node], same_rows))
         return np.concatenate([x[tuple(places)], x[absent]])[:, None], labels
 
-    def _label(self, like: str | None, name: str, same_rows: bool, title: bool = False) -> Label:
+    def _label(self, like: str | None, name: str, same_rows: bool) -> Label:
         """The labels of a node that has no row: its name, and the keys of a row `like` it."""
         if self.node is None or self.given.label_header is None:
             return Label([name])
-        titles = cells_of(self.given.label_header)
-        cells = [
-            cells_of(like)[at] if like is not None and (title or at in self.keys) else ""
-            for at in range(len(titles))
-        ]
-        if not (title and same_rows):
-            cells[self.node] = name
-        return Label(
-            [cell for at, cell in enumerate(cells) if same_rows or at in (*self.keys, self.node)]
-        )
+        known = {at: cells_of(like or "")[at] for at in self.keys} | {self.node: name}
+        columns = range(len(cells_of(self.given.label_header))) if same_rows else sorted(known)
+        return Label([known.get(at, "") for at in columns])
 
 
 def open_observations(path: FilePath, nodes: Nodes, dialect: Dialect) -> Turned | Table:
@@ -166,9 +160,8 @@ class _Top:
             return values
         places = set().union(*coordinate_columns(layout.header[:_LEADING_COLUMNS]))
         values = [at for at in values if not is_text(self.cells(at))] or values
-        values = [
-            at for at in values if at not in places or self.title(at) == source.column
-        ] or values
+        places -= {at for at in places if self.title(at) == source.column}
+        values = [at for at in values if at not in places] or values
         titles = [self.title(at) for at in values]
         if source.column is not None:
             (found,) = positions([source.column], titles)
@@ -202,12 +195,9 @@ class _Top:
 
 def _transposed(given: Table, node: int | None, nodes: Nodes) -> Turned:
     names = None if node is None else tuple(cells_of(label)[node] for label in given.labels or ())
-    if (
-        names
-        and is_counter(names)
-        and words.is_index(cells_of(given.label_header or "")[node or 0])
-    ):
-        names = names if nodes.matches(names) else None  # Row numbers name nothing.
+    indexed = words.is_index(cells_of(given.label_header or "")[node or 0])
+    if names and indexed and is_counter(names) and not nodes.matches(names):
+        names = None  # Row numbers name nothing.
     several = given.values.shape[1] > 1
     shape = "a column per instance" if several else "one instance, down a column"
     table = Table(given.values.T, names, given.columns if several else None)
@@ -258,9 +248,10 @@ def _pivoted(given: Table, node: int, keys: list[int]) -> Turned:
     values = np.full((len(instances), len(names)), np.nan)
     values[tuple(places)] = given.values[:, 0]
     titles = cells_of(given.label_header or "")
+    shown = list(map(repr, titles))
     shape = (
-        f"a long table; nodes from {titles[node]!r}; instances from "
-        f"{listed([repr(titles[at]) for at in keys])}; readings from {(given.columns or ' ')[0]!r}"
+        f"a long table; nodes from {shown[node]}; instances from {listed(keys, shown)}; "
+        f"readings from {listed(list(map(repr, given.columns or ())))}"
     )
     header, labels = Label([titles[at] for at in keys]), tuple(map(Label, instances))
     table = Table(values, tuple(names), labels, header, (shape, *given.account[:1]))
