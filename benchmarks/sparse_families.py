@@ -1,4 +1,4 @@
-"""Solves on five kinds of large graph, and the preconditioners that could serve them.
+"""Solves on five kinds of large graph, beside other preconditioners on one of their systems.
 
     python -m benchmarks.sparse_families [NODES]
 
@@ -11,11 +11,10 @@ import multiprocessing
 import sys
 import time
 from collections.abc import Callable
+from importlib import import_module
 
-import approx_chol
 import networkx
 import numpy as np
-import pyamg
 import scipy.sparse
 import scipy.sparse.linalg as sparse_linalg
 import scipy.spatial
@@ -56,10 +55,12 @@ def superlu(H: scipy.sparse.csr_array) -> sparse_linalg.LinearOperator:
 
 
 PRECONDITIONERS = {
-    "approx-chol": approx_chol.factorize,
-    "pyamg": lambda H: pyamg.ruge_stuben_solver(
-        H, CF=("RS", {"second_pass": True})
-    ).aspreconditioner(),
+    "approx-chol": lambda H: import_module("approx_chol").factorize(H),
+    "pyamg": lambda H: (
+        import_module("pyamg")
+        .ruge_stuben_solver(H, CF=("RS", {"second_pass": True}))
+        .aspreconditioner()
+    ),
     "SuperLU": superlu,
 }
 
@@ -86,7 +87,8 @@ def measure(family: str, nodes: int) -> list[str]:
     observed = rng.random(n) < 0.01
     b = observed * (np.sin(np.linspace(0, 9, n)).clip(0) + 0.1 * rng.standard_normal(n))
 
-    start = time.perf_counter()
+    dcr.solve(None, b, graph, 1e-3, observed)  # It may have to compile.
+    graph, start = dcr.Graph.from_edges(edges, graph.edge_weight), time.perf_counter()
     s = dcr.solve(None, b, graph, 1e-3, observed)
     seconds = time.perf_counter() - start
 
@@ -105,7 +107,8 @@ def measure(family: str, nodes: int) -> list[str]:
 
 
 def main(nodes: int = 100_000) -> None:
-    dcr.solve(None, [1.0, 0.0], dcr.Graph.chain(2))
+    for library in ("approx_chol", "pyamg"):
+        import_module(library)
     head = ["Graph", "Edges", "Active", "`solve`", "Method", "Steps", "Residual", *PRECONDITIONERS]
     for row in (head, ["---"] * len(head)):
         print("|", " | ".join(row), "|")

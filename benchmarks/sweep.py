@@ -117,8 +117,6 @@ def judge(seed: int, max_iter: int | None = None) -> Verdict:
 
 def main(count: int = 2000) -> int:
     verdicts = [judge(seed) for seed in range(count)]
-    # With a limit on its iterations, the driver solves those that took the shortcut, too.
-    verdicts += [judge(seed, 10**6) for seed in range(count) if verdicts[seed].method == "nnls"]
     wrong = [v for v in verdicts if v.converged and not v.right]
     unconverged = [v for v in verdicts if not v.converged]
     for verdict in wrong + unconverged:

@@ -8,9 +8,7 @@ import numpy as np
 import scipy.sparse
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag, pad
 
-from dcr_lightning._dense import times
 from dcr_lightning._tensors import csr_matrix, outside_transforms, to_numpy
 
 Multiplier = Callable[[Tensor], Tensor]
@@ -88,31 +86,3 @@ class Pattern:
         places = self.rows.array.astype(dtype), self.columns.array.astype(dtype)
         csr = scipy.sparse.csr_array((np.arange(count, dtype=dtype), places), shape=self.shape)
         return Indices(csr.indptr), Indices(csr.indices), Indices(csr.data)
-
-
-def sparse_times(rows: Tensor, matrix: Tensor) -> Tensor:
-    """`times` for rows (k, p) and a symmetric matrix, skipping the zeros of `rows` if that pays.
-
-    The matrix may be in float16 if the rows are in float32.
-    """
-    if matrix.ndim > 2 or matrix.numel() < 2**17:
-        return times(rows, matrix.to(rows.dtype))
-    nonzero, width = rows.bool(), len(matrix)
-    counts = nonzero.sum(-1)
-    if counts.sum() > rows.numel() / 3:
-        return times(rows, matrix.to(rows.dtype).T)  # MKL is faster on the transpose.
-    places, offsets = flat_nonzero(nonzero), pad(counts.cumsum(0), (1, 0))
-    columns, values = places % width, rows.take(places)
-    if matrix.dtype == torch.float16:
-        bags = columns, matrix, offsets[:-1]
-        return embedding_bag(*bags, mode="sum", per_sample_weights=values.half()).float()
-    sparse = csr_matrix(offsets, columns, values, (len(rows), width))
-    # Naming the reduction picks torch's own kernel, which is twice as fast as MKL's.
-    return torch.sparse.mm(sparse, matrix, "sum") if matrix.is_cpu else sparse @ matrix
-
-
-def flat_nonzero(mask: Tensor) -> Tensor:
-    """The places of the true entries of the flattened mask, by the faster kernel."""
-    if mask.is_cpu:
-        return torch.from_numpy(np.flatnonzero(mask.numpy()))
-    return mask.flatten().nonzero().flatten()

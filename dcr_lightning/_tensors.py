@@ -98,6 +98,16 @@ def to_numpy(tensor: Tensor) -> np.ndarray:
         return (plain.float() if plain.dtype == torch.bfloat16 else plain).numpy()
 
 
+def read(*tensors: Tensor) -> np.ndarray:
+    """Tensors that broadcast, as the rows of a float64 array, for one wait for their device."""
+    return torch.stack(torch.broadcast_tensors(*tensors)).numpy(force=True).astype(np.float64)
+
+
+def flags(values: np.ndarray, like: Tensor) -> Tensor:
+    """A flag for each instance, as a column on the device of `like`."""
+    return torch.from_numpy(values).to(like.device)[:, None]
+
+
 def tracks_gradient(tensor: Tensor) -> bool:
     """`requires_grad`, which `vmap` hides."""
     inner = torch.func.debug_unwrap(tensor, recurse=False)

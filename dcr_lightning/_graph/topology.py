@@ -1,6 +1,7 @@
 """Which nodes are joined, and the Laplacian as a function of the edge weights."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -8,7 +9,8 @@ import torch
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
-from dcr_lightning._sparse import Indices, Multiplier, Pattern, pick, sum_into
+from dcr_lightning._linalg.adjacency import Adjacency
+from dcr_lightning._sparse import Indices, Pattern, pick, sum_into
 
 _CACHED_FLOWS = 2**17
 """A large batch goes in parts with about this many differences, which stay in the cache."""
@@ -49,6 +51,14 @@ class Topology:
         rows, columns = np.concatenate([tails, heads, nodes]), np.concatenate([heads, tails, nodes])
         return Pattern(rows, columns, (self.num_nodes, self.num_nodes))
 
+    @cached_property
+    def adjacency(self) -> Adjacency:
+        """The neighbours for the kernels, and with them the ordering of sparse factors."""
+        return Adjacency(self.edges.array, self.num_nodes)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "adjacency"}
+
     def entries(self, weight: Tensor) -> Tensor:
         """The values of L, in the order of `pattern`."""
         return torch.cat([-weight, -weight, self.degrees(weight)], dim=-1)
@@ -70,10 +80,6 @@ class Topology:
         tails, heads = self.edges.on(x.device)
         flow = weight * self.differences(x)
         return sum_into(flow, tails, self.num_nodes).sub_(sum_into(flow, heads, self.num_nodes))
-
-    def laplacian_multiplier(self, weight: Tensor) -> Multiplier:
-        """x ↦ Lx for inner loops: faster than `laplacian_product`, with no gradient."""
-        return self.pattern.multiplier(self.entries(weight))
 
     def energy(self, weight: Tensor, x: Tensor) -> Tensor:
         """xᵀLx."""

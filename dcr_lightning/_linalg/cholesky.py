@@ -3,12 +3,10 @@
 The package never takes LU factors of a batch: after `torch.set_num_threads`, MKL's can hang.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
-
-from dcr_lightning._sparse import flat_nonzero
 
 
 def factorize(matrix: Tensor) -> Tensor:
@@ -18,7 +16,7 @@ def factorize(matrix: Tensor) -> Tensor:
     makes it so. Such a factor only proposes steps; residuals come from the true matrix.
     """
     factor, failed = _attempt(matrix)
-    for growth in growths(matrix.shape[-1], matrix.dtype):
+    for growth in _growths(matrix.shape[-1], matrix.dtype):
         if not failed.any():
             break
         rows = failed.nonzero().squeeze(-1)
@@ -29,7 +27,7 @@ def factorize(matrix: Tensor) -> Tensor:
     return factor
 
 
-def growths(terms: int, dtype: torch.dtype) -> Iterator[float]:
+def _growths(terms: int, dtype: torch.dtype) -> Iterator[float]:
     """Fractions by which to grow a diagonal, from the rounding error of a sum of `terms` up."""
     growth = terms * torch.finfo(dtype).eps
     while growth < 1:
@@ -43,33 +41,23 @@ def _attempt(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return upper.mT, failed
 
 
-def is_regular(pivots: Tensor, scale: Tensor) -> Tensor:
-    """Whether none of a factor's `pivots` is lost in rounding, if the diagonal was scale²."""
-    return (pivots / scale).amin(-1) > torch.finfo(pivots.dtype).eps ** 0.35
-
-
 def substitute(factor: Tensor, rhs: Tensor) -> Tensor:
     """Solve with the factors (batch, k, k), for rhs (batch, k)."""
     half = torch.linalg.solve_triangular(factor, rhs.unsqueeze(-1), upper=False)
     return torch.linalg.solve_triangular(factor.mT, half, upper=True).squeeze(-1)
 
 
-def inverse(factor: Tensor) -> Tensor:
-    """The inverses of the matrices, from their factors (batch, k, k)."""
-    return torch.cholesky_inverse(factor.mT, upper=True).mT
-
-
-def compact(mask: Tensor) -> tuple[Tensor, Tensor]:
-    """The places of each row's true entries, padded to one length, and which are not padding."""
-    if len(mask) == 1:
-        index = mask[0].nonzero().T
-        return index, torch.ones_like(index, dtype=torch.bool)
-    counts = mask.sum(-1, keepdim=True)
-    real = torch.arange(int(counts.max()), device=mask.device) < counts
-    index = torch.zeros_like(real, dtype=torch.int64).masked_scatter_(
-        real, flat_nonzero(mask) % mask.shape[-1]
+def face_solver(blocks: Callable[[Tensor], Tensor], mask: Tensor) -> Callable[[Tensor], Tensor]:
+    """r ↦ M⁻¹r on each row's `mask`, and 0 off it. `blocks` gives M at indices (batch, k)."""
+    size = int(mask.sum(-1).max())
+    if not size:
+        return torch.zeros_like
+    index = (~mask).to(torch.uint8).argsort(dim=-1, stable=True)[:, :size]
+    real = mask.gather(-1, index)
+    factor = factorize(padded(blocks(index), real))
+    return lambda r: torch.zeros_like(r).scatter_(
+        -1, index, substitute(factor, r.gather(-1, index) * real)
     )
-    return index, real
 
 
 def principal_blocks(matrix: Tensor, index: Tensor) -> Tensor:

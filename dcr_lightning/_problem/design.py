@@ -9,9 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dcr_lightning._dense import (
-    is_bound_by_memory,
-    sums_of_squares,
+from dcr_lightning._linalg.products import (
+    combine_rows,
+    is_one_pass,
+    sparse_multiplier,
     symmetric_product,
     there_and_back,
     times,
@@ -36,6 +37,11 @@ class Design(ABC):
     @property
     @abstractmethod
     def core_dims(self) -> int: ...
+
+    @property
+    def channels(self) -> int:
+        """How many entries of x there are at each node. They lie next to each other."""
+        return 1
 
     @abstractmethod
     def apply(self, x: Tensor) -> Tensor:
@@ -63,8 +69,7 @@ class Design(ABC):
     def gram(self, weights: Tensor) -> Tensor:
         """AᵀWA, of shape (..., n, n)."""
         matrix = self.dense()
-        weighted = matrix if _all_ones(weights) else weights.unsqueeze(-1) * matrix
-        return symmetric_product(matrix, weighted)
+        return symmetric_product(matrix, weights.unsqueeze(-1) * matrix)
 
     def rows(self, index: Tensor) -> Tensor:
         """Rows `index` (k,) or (batch, k) of A, as a dense (k, n) or (batch, k, n)."""
@@ -74,9 +79,9 @@ class Design(ABC):
             return self.adjoint(picks)
         return self.with_values(self.values.unsqueeze(1)).adjoint(picks)
 
-    def multipliers(self) -> tuple[Multiplier, Multiplier]:
-        """`apply` and `adjoint` for inner loops: on (batch, ·), with no gradient."""
-        return self.apply, self.adjoint
+    def gram_multiplier(self, weights: Tensor) -> Multiplier:
+        """v ↦ AᵀWAv for inner loops: on (batch, n), with no gradient."""
+        return lambda v: self.adjoint(weights * self.apply(v))
 
     @property
     def has_diagonal_gram(self) -> bool:
@@ -122,17 +127,20 @@ class Dense(Design):
         return times(y, self.values)
 
     def fit(self, x: Tensor, b: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        alone = x.shape[:-1] == b.shape[:-1] and weights.ndim == 1
-        if not (alone and is_bound_by_memory(x, self.values) and self.values.is_contiguous()):
+        if not (is_one_pass(x, self.values) and b.numel() == weights.numel() == self.shape[0]):
             return super().fit(x, b, weights)
-        misfit, pull = there_and_back(x.flatten(), self.values, b.flatten(), weights)
-        return misfit.view_as(b), (weights * misfit).view_as(b), pull.view_as(x)
+        misfit, pull = there_and_back(self.values, x, b, weights)
+        return misfit, weights * misfit, pull
+
+    def gram_multiplier(self, weights: Tensor) -> Multiplier:
+        zeros = weights.new_zeros(1, self.shape[0])
+        return lambda v: self.fit(v, zeros, weights)[2]
 
     def column_squares(self, weights: Tensor) -> Tensor:
         if self.values.numel() <= _BLOCK:
             return times(weights, self.values * self.values)
-        if self.values.ndim == 2 and _all_ones(weights) and not torch.is_grad_enabled():
-            return sums_of_squares(self.values)
+        if is_one_pass(weights, self.values):
+            return combine_rows(weights, self.values, squared=True)
         # In blocks that stay in the cache, and with no second copy of A.
         rows = max(1, _BLOCK * self.shape[0] // self.values.numel())
         blocks = zip(weights.split(rows, -1), self.values.split(rows, -2), strict=True)
@@ -173,8 +181,12 @@ class Sparse(Design):
             total = total + matrix.gram(weights[..., top : top + height])
         return total
 
-    def multipliers(self) -> tuple[Multiplier, Multiplier]:
-        return self.pattern.multiplier(self.values), self.pattern.transposed.multiplier(self.values)
+    def gram_multiplier(self, weights: Tensor) -> Multiplier:
+        apply, adjoint = (
+            sparse_multiplier(pattern, self.values)
+            for pattern in (self.pattern, self.pattern.transposed)
+        )
+        return lambda v: adjoint(apply(v) * weights)
 
     @property
     def has_diagonal_gram(self) -> bool:
@@ -186,10 +198,6 @@ class Sparse(Design):
             place = [*batch, self.pattern.rows.array[entry], self.pattern.columns.array[entry]]
             value = self.values[*batch, entry].item()
             raise ValueError(f"A[{', '.join(map(str, place))}] is {value}; A must be finite")
-
-
-def _all_ones(weights: Tensor) -> bool:
-    return weights.ndim == 1 and not weights.requires_grad and bool((weights == 1).all())
 
 
 def as_design(A: Array | None, n: int, like: Tensor) -> Design:

@@ -1,69 +1,145 @@
 """The sets that x may lie in, by the few operations that the solver needs of them.
 
-A face is a boolean mask `free`: the points of the set that are 0 off the mask.
+A face is a boolean mask `free`: the entries that may move, while the others stay as they are.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Self
 
 import torch
 from torch import Tensor
 
 
-@dataclass(frozen=True)
-class Orthant:
-    """x ≥ 0."""
+@dataclass(frozen=True, eq=False)
+class Box:
+    """lower ≤ x ≤ upper. Bounds broadcast against x. None stands for 0 below, and for ∞ above."""
+
+    lower: Tensor | None = None
+    upper: Tensor | None = None
+
+    def bounds(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        lower = like.new_zeros(1) if self.lower is None else self.lower
+        return lower, like.new_full((1,), torch.inf) if self.upper is None else self.upper
+
+    def map(self, change: Callable[[Tensor], Tensor]) -> Self:
+        lower, upper = (None if b is None else change(b) for b in (self.lower, self.upper))
+        return replace(self, lower=lower, upper=upper)
+
+    def clamp(self, x: Tensor) -> Tensor:
+        x = x.clamp(min=0) if self.lower is None else x.clamp(min=self.lower)
+        return x if self.upper is None else x.clamp(max=self.upper)
+
+    def above(self, x: Tensor) -> Tensor:
+        """How far x is above its lower bound."""
+        return x if self.lower is None else x - self.lower
+
+    def interior(self, x: Tensor) -> Tensor:
+        inside = self.above(x) > 0
+        return inside if self.upper is None else inside & (x < self.upper)
+
+    def face(self, x: Tensor, pull: Tensor) -> Tensor:
+        """All the entries but those that the `multiplier` holds against a bound.
+
+        One that nothing pushes either way is free. So a region of zeros with no data of its own
+        moves as a whole, and not one layer of nodes in a step.
+        """
+        free = (self.above(x) > 0) | (pull <= 0)
+        if self.upper is None:
+            return free
+        return free & ((x < self.upper) | (pull >= 0)) & (self.above(self.upper) > 0)
+
+    def violation(self, x: Tensor, pull: Tensor, scale: Tensor) -> Tensor:
+        """The projected gradient step, in the coordinates scale · x. It is 0 just at solutions."""
+        step = torch.minimum(scale * self.above(x), pull / scale)
+        return step if self.upper is None else step.maximum(scale * (x - self.upper))
+
+    def at_bounds(self, x: Tensor, pull: Tensor) -> Tensor:
+        """The part of `pull` that bounds resist: positive at lower ones, negative at upper ones."""
+        mu = pull.clamp(min=0) * (self.above(x) == 0)
+        return mu if self.upper is None else mu + pull.clamp(max=0) * (x == self.upper)
+
+    def reach(self, x: Tensor, direction: Tensor) -> Tensor:
+        """The multiple of `direction` at which each entry meets a bound."""
+        room = torch.where(direction < 0, self.above(x) / -direction, torch.inf)
+        if self.upper is None:
+            return room
+        return torch.where(direction > 0, (self.upper - x) / direction, room)
+
+    def project(self, x: Tensor, free: Tensor) -> Tensor:
+        """The nearest feasible point to x, which left the set by a step within the face."""
+        return self.clamp(x)
+
+    def restore(self, x: Tensor) -> Tensor:
+        """A feasible point near any x; x itself if it is one."""
+        return self.clamp(x)
 
     def multiplier(self, x: Tensor, gradient: Tensor) -> Tensor:
         """The gradient less its part that equality constraints absorb: μ, at a solution."""
         return gradient
 
-    def face(self, free: Tensor) -> Tensor:
-        """`free`, enlarged if its face is empty."""
-        return free
-
-    def move_onto(self, x: Tensor, free: Tensor) -> Tensor:
-        """The shortest step from x to the affine hull of a face."""
-        return torch.where(free, 0, -x)
-
     def tangent(self, v: Tensor, free: Tensor) -> Tensor:
         """Project v onto the directions within a face."""
         return v * free
-
-    def restore(self, x: Tensor) -> Tensor:
-        """A feasible point near x that keeps its zeros."""
-        return x.clamp(min=0)
 
     def common_unit(self, diagonal: Tensor) -> Tensor:
         """The diagonal of H, evened out over coordinates that a constraint ties together."""
         return diagonal
 
 
-@dataclass(frozen=True)
-class Simplices(Orthant):
-    """x ≥ 0, and each column of x viewed as (channels, nodes) sums to one."""
+Orthant = Box
+"""The name under which a pickled problem may know it."""
 
-    channels: int
+
+@dataclass(frozen=True, eq=False)
+class Simplices(Box):
+    """A box in which each node's `channels` entries sum to one."""
+
+    channels: int = 1
 
     def multiplier(self, x: Tensor, gradient: Tensor) -> Tensor:
-        # At a solution the gradient is constant on each column's support, and x sums to one.
-        return gradient - self._totals(x * gradient)
-
-    def face(self, free: Tensor) -> Tensor:
-        return free | (self._totals(free) == 0)
-
-    def move_onto(self, x: Tensor, free: Tensor) -> Tensor:
-        return torch.where(free, (1 - self._totals(x * free)) / self._totals(free), -x)
+        # At a solution the gradient is the same at all of a node's entries that are off the bounds.
+        if self.lower is None and self.upper is None:
+            return gradient - self._totals(x * gradient)
+        inside, movable = self.interior(x), self.above(x) > 0
+        if self.upper is not None:
+            movable = movable & (self.above(self.upper) > 0)
+        highest, lowest = gradient.where(movable, -torch.inf), -gradient
+        level = torch.where(self._any(movable), self._most(highest), -self._most(lowest))
+        mean = self._totals(gradient * inside) / self._totals(inside).clamp(min=1)
+        return gradient - torch.where(self._any(inside), mean, level)
 
     def tangent(self, v: Tensor, free: Tensor) -> Tensor:
-        return (v - self._totals(v * free) / self._totals(free)) * free
+        return (v - self._totals(v * free) / self._totals(free).clamp(min=1)) * free
+
+    def project(self, x: Tensor, free: Tensor) -> Tensor:
+        """By Bitran and Hax: fix the side that is violated more, and share out the difference."""
+        for _ in range(self.channels):
+            excess = self.clamp(x) - x
+            if not excess.any():
+                break
+            fixed = (excess * self._totals(excess).sign() >= 0) & (excess != 0)
+            x, free = torch.where(fixed, self.clamp(x), x), free & ~fixed
+            x = x + free * (1 - self._totals(x)) / self._totals(free).clamp(min=1)
+        return self.clamp(x)
 
     def restore(self, x: Tensor) -> Tensor:
-        x = x.clamp(min=0)
-        totals = self._totals(x)
-        return torch.where(totals > 0, x / totals, 1 / self.channels)
+        x = self.clamp(x)
+        missing = 1 - self._totals(x)
+        far = missing.abs() > 100 * self.channels * torch.finfo(x.dtype).eps
+        free = far | self.interior(x)
+        return self.project(x + free * missing / self._totals(free).clamp(min=1), free)
 
     def common_unit(self, diagonal: Tensor) -> Tensor:
         return self._totals(diagonal) / self.channels
 
     def _totals(self, v: Tensor) -> Tensor:
-        return v.unflatten(-1, (self.channels, -1)).sum(-2).tile(self.channels)
+        nodes = v.unflatten(-1, (-1, self.channels))
+        return nodes.sum(-1, keepdim=True).expand(nodes.shape).flatten(-2)
+
+    def _any(self, mask: Tensor) -> Tensor:
+        return self._totals(mask) > 0
+
+    def _most(self, v: Tensor) -> Tensor:
+        nodes = v.unflatten(-1, (-1, self.channels))
+        return nodes.amax(-1, keepdim=True).expand(nodes.shape).flatten(-2)

@@ -10,13 +10,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from dcr_lightning._graph import Graph, require_graph
 from dcr_lightning._problem.design import Dense, Design, as_design
 from dcr_lightning._problem.operator import Operator
-from dcr_lightning._problem.quadratic import FIELDS, Quadratic
+from dcr_lightning._problem.quadratic import Quadratic
 from dcr_lightning._tensors import (
     Array,
     as_real,
@@ -80,7 +79,7 @@ def assemble_with(
         axes = ", ".join(
             f"{name} {tuple(tensor.shape[:-dims])}"
             for name, tensor, dims in zip(
-                FIELDS, quadratic.tensors, quadratic.core_dims, strict=True
+                quadratic.fields, quadratic.tensors, quadratic.core_dims, strict=True
             )
             if tensor.ndim > dims
         )
@@ -97,6 +96,8 @@ def checked(quadratic: Quadratic) -> Quadratic:
 def checked_and_flattened(quadratic: Quadratic) -> Quadratic:
     """The same for the solver, whose diagonal of AᵀWA spares a dense A a pass of its own."""
     flat = _checked_but_for_design(quadratic).flattened()
+    if flat.weights.ndim > 1 and len(flat.b) and flat.weights.eq(flat.weights[0]).all():
+        flat = replace(flat, weights=flat.weights[0])  # The instances can then share H.
     reads_all = isinstance(flat.design, Dense) and len(flat.b) and flat.weights.all()
     if not (reads_all and flat.data_diagonal.sum().isfinite()):
         quadratic.design.check()
@@ -127,13 +128,8 @@ def filled(quadratic: Quadratic) -> Quadratic:
 
 
 def unobserved_nodes(quadratic: Quadratic) -> Tensor | None:
-    """Where no observation reaches a node, as a mask (..., n); None if there is no such node."""
-    if quadratic.data_diagonal.all():
-        return None
-    topology, seen = quadratic.topology, quadratic.feasible.common_unit(quadratic.data_diagonal)
-    reached = topology.spread(topology.component_sums(seen))
-    unobserved = torch.where(quadratic.alpha > 0, reached, seen) == 0
-    return unobserved if unobserved.any() else None
+    """Where no observation reaches an entry, as a mask (..., n); None if there is no such entry."""
+    return quadratic.unobserved
 
 
 def warn_unobserved(unobserved: Tensor, names: Sequence[str] | None, value: str = "0") -> None:

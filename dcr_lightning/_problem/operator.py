@@ -65,13 +65,22 @@ class MatrixFree(Design):
         return self._call("adjoint", y, self.shape[1])
 
     def column_squares(self, weights: Tensor) -> Tensor:
-        """An estimate, the mean of (Aᵀ√W z)² over Gaussian z. It is 0 only where the truth is."""
+        """An estimate, the mean of (Aᵀ√W z)² over Gaussian z. It is 0 only where the truth is.
+
+        Its noise would slow conjugate gradients. So if noise explains all of the spread between the
+        columns, as under a convolution, they all get their mean.
+        """
         generator, roots = torch.Generator().manual_seed(0), weights.sqrt()
         total = weights.new_zeros(())
         for _ in range(_PROBES):
             probe = torch.randn(self.shape[0], generator=generator, device="cpu").to(roots)
             total = self.adjoint(roots * probe).square() + total
-        return total / _PROBES
+        mean = total.mean(-1, keepdim=True)
+        spread = (total / mean - 1).square()
+        even = (spread.mean(-1, keepdim=True) < 3 / _PROBES) & (total > mean / 30).all(
+            -1, keepdim=True
+        )
+        return torch.where(even, mean, total) / _PROBES
 
     def check(self) -> None:
         generator = torch.Generator().manual_seed(0)

@@ -2,29 +2,32 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
-from torch.linalg import vector_norm
+from torch.linalg import vecdot, vector_norm
 
 from dcr_lightning._graph import Topology
 from dcr_lightning._problem.design import Design
-from dcr_lightning._problem.feasible import Orthant
-from dcr_lightning._problem.gauge import Gauge
+from dcr_lightning._problem.feasible import Box, Simplices
+from dcr_lightning._problem.gauge import Gauge, unit
+from dcr_lightning._problem.penalty import LAPLACIAN, Coupling, Penalty
 from dcr_lightning._tensors import Rows, select_rows
 
 FIELDS = ("A", "b", "weights", "alpha", "l1", "edge_weight")
-ORTHANT = Orthant()
+"""The tensors that every problem has."""
+_OPTIONAL = ("lower", "upper")
 
 
 @dataclass(frozen=True, eq=False)
 class Quadratic:
-    """f(x) = ½ Σ w (Ax − b)² + (α/2) xᵀLx + l1 Σx = ½ xᵀHx − qᵀx + constant.
+    """f(x) = ½ Σ w (Ax − b)² + (α/2) xᵀPx + l1 Σx = ½ xᵀHx − qᵀx + constant, on a feasible set.
 
-    `b` and `weights` are (..., m), `alpha` and `l1` are (..., 1), `edge_weight` is (..., E), and
-    the leading axes broadcast. Nothing here validates, and all of it is differentiable.
+    `b` and `weights` are (..., m), `alpha` and `l1` are (..., 1), `edge_weight` is (..., E), the
+    bounds are (..., n), and the leading axes broadcast. Nothing here validates, and all of it is
+    differentiable.
     """
 
     topology: Topology
@@ -34,34 +37,67 @@ class Quadratic:
     alpha: Tensor
     l1: Tensor
     edge_weight: Tensor
-    feasible: Orthant = ORTHANT
+    penalty: Penalty = LAPLACIAN
+    sum_to_one: bool = False
+    lower: Tensor | None = None
+    upper: Tensor | None = None
 
     def lam(self, x: Tensor) -> Tensor:
         """λ = w (Ax − b)."""
         return self.weights * (self.design.apply(x) - self.b)
 
     def gradient(self, x: Tensor, lam: Tensor | None = None) -> Tensor:
-        """∇f = Aᵀλ + αLx + l1. Pass `lam` if it is at hand."""
+        """∇f = Aᵀλ + αPx + l1. Pass `lam` if it is at hand."""
         fit = self.design.adjoint(self.lam(x) if lam is None else lam)
         return fit + self.smoothing(x) + self.l1
 
     def product(self, v: Tensor) -> Tensor:
-        """Hv = AᵀWAv + αLv."""
+        """Hv = AᵀWAv + αPv."""
         return self.design.adjoint(self.weights * self.design.apply(v)) + self.smoothing(v)
 
     def smoothing(self, x: Tensor) -> Tensor:
-        """αLx."""
-        return self.alpha * self.topology.laplacian_product(self.edge_weight, x)
+        """αPx, in each channel."""
+        if self.design.channels == 1:
+            return self.alpha * self.penalty.product(self.topology, self.edge_weight, x)
+        image = self.penalty.product(self.topology, self.edge_weight.unsqueeze(-2), self.split(x))
+        return self.alpha * image.mT.flatten(-2)
 
     def objective(self, x: Tensor, misfit: Tensor | None = None) -> Tensor:
         """f(x). Pass `misfit` = Ax − b if it is at hand."""
         misfit = self.design.apply(x) - self.b if misfit is None else misfit
-        return (self.weights * misfit.square()).sum(-1) / 2 + self.penalty(x)
+        return (self.weights * misfit.square()).sum(-1) / 2 + self.regularization(x)
 
-    def penalty(self, x: Tensor) -> Tensor:
-        """(α/2) xᵀLx + l1 Σx."""
-        energy = self.topology.energy(self.edge_weight, x)
-        return self.alpha.squeeze(-1) / 2 * energy + self.l1.squeeze(-1) * x.sum(-1)
+    def regularization(self, x: Tensor) -> Tensor:
+        """(α/2) xᵀPx + l1 Σx."""
+        energy = self.penalty.energy(self.topology, self.edge_weight.unsqueeze(-2), self.split(x))
+        return self.alpha.squeeze(-1) / 2 * energy.sum(-1) + self.l1.squeeze(-1) * x.sum(-1)
+
+    def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """λ, the objective and the gradient at x, from one product with each matrix."""
+        misfit, lam, pull = self.design.fit(x, self.b, self.weights)
+        rest = self.smoothing(x) + self.l1
+        return lam, (vecdot(lam, misfit) + vecdot(x, rest + self.l1)) / 2, pull + rest
+
+    def split(self, x: Tensor) -> Tensor:
+        """x as a signal for each channel, (..., channels, nodes)."""
+        return x.unflatten(-1, (self.topology.num_nodes, self.design.channels)).mT
+
+    def in_each_channel(self, signal: Tensor) -> Tensor:
+        channels = self.design.channels
+        return signal if channels == 1 else signal.repeat_interleave(channels, -1)
+
+    @cached_property
+    def feasible(self) -> Box:
+        if self.sum_to_one:
+            return Simplices(self.lower, self.upper, self.design.channels)
+        return Box(self.lower, self.upper)
+
+    @cached_property
+    def coupling(self) -> Coupling:
+        """H − AᵀWA. Its excess has an entry for each of x."""
+        topology, weight, excess = self.penalty.coupling(self.topology, self.edge_weight)
+        excess = None if excess is None else self.in_each_channel(self.alpha * excess)
+        return Coupling(topology, self.alpha * weight, excess)
 
     @cached_property
     def linear_term(self) -> Tensor:
@@ -75,61 +111,83 @@ class Quadratic:
 
     @cached_property
     def graph_diagonal(self) -> Tensor:
-        """The diagonal of αL."""
-        return self.alpha * self.topology.degrees(self.edge_weight)
+        """The diagonal of the coupling."""
+        topology, weight, excess = self.coupling
+        degrees = self.in_each_channel(topology.degrees(weight))
+        return degrees if excess is None else degrees + excess
 
     @cached_property
     def scale(self) -> Tensor:
         """s = √diag(H), the natural unit of each coordinate; 1 where H has a zero row."""
         diagonal = self.feasible.common_unit(self.data_diagonal + self.graph_diagonal)
-        return torch.where(diagonal > 0, diagonal, 1).sqrt()
+        return diagonal.where(diagonal.bool(), 1).sqrt()
 
     @cached_property
-    def stiffness(self) -> Tensor:
-        """tr(αL) / tr(AᵀWA): how much of H is the graph's."""
-        return self.graph_diagonal.sum(-1) / self.data_diagonal.sum(-1)
+    def unobserved(self) -> Tensor | None:
+        """Where no observation reaches an entry, as a mask; None if there is no such entry."""
+        if self.data_diagonal.all():
+            return None
+        topology, seen = self.topology, self.feasible.common_unit(self.data_diagonal)
+        reached = topology.spread(topology.component_sums(self.split(seen))).mT.flatten(-2)
+        unobserved = torch.where(self.alpha > 0, reached, seen) == 0
+        return unobserved if unobserved.any() else None
 
     @cached_property
     def gauge(self) -> Gauge:
-        initial = vector_norm(self.linear_term.clamp(min=0) / self.scale, dim=-1)
-        return Gauge(self.scale, initial, vector_norm(self.weights.sqrt() * self.b, dim=-1))
+        if self.lower is None and self.upper is None:
+            violation = self.linear_term.clamp(min=0) / self.scale
+        else:
+            x = self.feasible.clamp(torch.zeros_like(self.linear_term))
+            violation = self.feasible.violation(x, self.gradient(x), self.scale)
+        data = vector_norm(self.weights.sqrt() * self.b, dim=-1)
+        return Gauge(self.scale, vector_norm(violation, dim=-1), data)
 
     def kkt_residual(
         self, x: Tensor, gradient: Tensor | None = None, dtype: torch.dtype | None = None
     ) -> Tensor:
         """The residual of `Gauge`. `dtype` is the precision that x was rounded to."""
-        gradient = self.gradient(x) if gradient is None else gradient
-        return self.gauge.residual(x, self.feasible.multiplier(x, gradient), dtype or x.dtype)
+        scale, initial, data = self.gauge
+        pull = self.feasible.multiplier(x, self.gradient(x) if gradient is None else gradient)
+        violation = vector_norm(self.feasible.violation(x, pull, scale), dim=-1)
+        magnitude = vector_norm(scale * x, dim=-1) + data
+        return violation / unit(initial, magnitude, dtype or x.dtype, torch.finfo(x.dtype).tiny)
 
     def hessian(self) -> Tensor:
-        """H as a dense matrix, (..., n, n)."""
-        pattern, entries = self.topology.pattern, self.topology.entries(self.edge_weight)
-        return self.design.gram(self.weights) + pattern.dense(self.alpha * entries)
+        """H as a dense matrix, (..., n, n), for one channel."""
+        (topology, weight, _), gram = self.coupling, self.design.gram(self.weights)
+        entries = torch.cat([-weight, -weight], dim=-1), self.graph_diagonal
+        if entries[0].ndim < entries[1].ndim:
+            entries = entries[0].expand(*entries[1].shape[:-1], -1), entries[1]
+        return gram + topology.pattern.dense(torch.cat(entries, dim=-1))
 
     @property
     def shares_hessian(self) -> bool:
-        """Whether only b and l1 have batch axes."""
+        """Whether H has no batch axes."""
         plain = self.weights.ndim == self.alpha.ndim == self.edge_weight.ndim == 1
         return plain and self.design.values.ndim == self.design.core_dims
 
+    @cached_property
+    def fields(self) -> tuple[str, ...]:
+        """The names of `tensors`."""
+        return FIELDS + tuple(name for name in _OPTIONAL if getattr(self, name) is not None)
+
     @property
     def tensors(self) -> tuple[Tensor, ...]:
-        """The numbers of the problem, in the order of `FIELDS`."""
-        return self.design.values, self.b, self.weights, self.alpha, self.l1, self.edge_weight
+        """The numbers of the problem."""
+        return self.design.values, *(getattr(self, name) for name in self.fields[1:])
 
     @property
     def core_dims(self) -> tuple[int, ...]:
         """How many trailing axes of each of `tensors` belong to one instance."""
-        return self.design.core_dims, 1, 1, 1, 1, 1
+        return self.design.core_dims, *(1,) * (len(self.fields) - 1)
 
     @cached_property
     def batch_shape(self) -> tuple[int, ...]:
         return broadcast_batch(self.tensors, self.core_dims)
 
     def with_tensors(self, tensors: Sequence[Tensor]) -> "Quadratic":
-        values, b, weights, alpha, l1, edge_weight = tensors
-        design = self.design.with_values(values)
-        return Quadratic(self.topology, design, b, weights, alpha, l1, edge_weight, self.feasible)
+        named = dict(zip(self.fields[1:], tensors[1:], strict=True))
+        return replace(self, design=self.design.with_values(tensors[0]), **named)  # type: ignore[arg-type]
 
     def map(self, change: Callable[[Tensor, int], Tensor]) -> "Quadratic":
         """Apply ``change(tensor, core_dims)`` to each of `tensors`."""

@@ -6,7 +6,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.linalg import vecdot
 
 from dcr_lightning._problem.quadratic import Quadratic
 from dcr_lightning._problem.table import Labels
@@ -56,17 +55,9 @@ def default_tolerance(dtype: torch.dtype) -> float:
     return max(1e-10, 100 * torch.finfo(dtype).eps)
 
 
-def evaluate(quadratic: Quadratic, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """λ, the objective and the gradient at x."""
-    misfit, lam, pull = quadratic.design.fit(x, quadratic.b, quadratic.weights)
-    rest = quadratic.smoothing(x) + quadratic.l1
-    twice = vecdot(lam, misfit) + vecdot(x, rest) + quadratic.l1.squeeze(-1) * x.sum(-1)
-    return lam, twice / 2, pull + rest
-
-
 def bound_multiplier(quadratic: Quadratic, x: Tensor, gradient: Tensor) -> Tensor:
     """μ at a feasible x."""
-    return quadratic.feasible.multiplier(x, gradient).clamp(min=0) * ~x.bool()
+    return quadratic.feasible.at_bounds(x, quadratic.feasible.multiplier(x, gradient))
 
 
 def solution_at(
@@ -74,7 +65,7 @@ def solution_at(
 ) -> Solution:
     """Judge a feasible x afresh. The result has the dtype of x, whatever that of the problem."""
     precise = x.to(quadratic.b.dtype)
-    lam, objective, gradient = evaluate(quadratic, precise)
+    lam, objective, gradient = quadratic.evaluate(precise)
     mu = bound_multiplier(quadratic, precise, gradient)
     residual = quadratic.kkt_residual(precise, gradient, x.dtype)
     lam, mu, objective = lam.to(x.dtype), mu.to(x.dtype), objective.to(x.dtype)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from dcr_lightning._graph import Graph, Topology, require_graph
 from dcr_lightning._graph.edges import checked_endpoints
-from dcr_lightning._linalg import laplacian_solver
+from dcr_lightning._pseudoinverse.solves import laplacian_solver
 from dcr_lightning._tensors import (
     Array,
     as_real,

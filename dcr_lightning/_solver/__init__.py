@@ -1,4 +1,4 @@
-"""The Newton driver, its linear solvers and its derivative."""
+"""`solve` and `unmix`: one driver, one judge, one plan, the methods, and the derivative."""
 
 from dcr_lightning._solver.driver import minimize
 from dcr_lightning._solver.solve import solve

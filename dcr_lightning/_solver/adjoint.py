@@ -1,19 +1,21 @@
 """The linear solve of the backward pass: H u = v on the face of the solution."""
 
+import math
 from collections.abc import Iterator
-from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from dcr_lightning._dense import times
 from dcr_lightning._linalg.cholesky import padded
+from dcr_lightning._linalg.compiled import Array
 from dcr_lightning._problem import ConvergenceError, Quadratic
-from dcr_lightning._solver.driver import Visit, without_tracking
-from dcr_lightning._solver.methods.base import Method, Request
-from dcr_lightning._solver.plan import fits_densely, plan
-from dcr_lightning._tensors import Rows, select_rows, without_autocast
+from dcr_lightning._solver import costs
+from dcr_lightning._solver.driver import Visit, visits_of, without_tracking
+from dcr_lightning._solver.methods.base import Method
+from dcr_lightning._solver.plan import plan
+from dcr_lightning._tensors import read, select_rows, without_autocast
 
 
 class FaceSystem:
@@ -23,72 +25,73 @@ class FaceSystem:
     afresh, and at last to the pseudoinverse of the scaled H, which copes with a singular face.
     """
 
-    def __init__(self, quadratic: Quadratic, free: Tensor, visits: list[Visit], tol: float) -> None:
-        self._given, self._face, self._visits = quadratic, free, visits
+    def __init__(self, quadratic: Quadratic, x: Tensor, visits: list[Visit], tol: float) -> None:
+        self._quadratic, self._visits = quadratic, visits
+        self._free = quadratic.feasible.interior(x)
+        if quadratic.unobserved is not None:
+            self._free &= ~quadratic.unobserved
         self._eps = torch.finfo(quadratic.b.dtype).eps
         self._tol = max(tol, 1e4 * self._eps)
 
-    @cached_property
-    def _quadratic(self) -> Quadratic:
-        """The driver's problem is flat already. Flattening another waits for a backward pass."""
-        return self._given if self._visits else self._given.flattened()
-
-    @cached_property
-    def _free(self) -> Tensor:
-        return self._face.reshape(len(self._quadratic.b), -1)
-
     def solve(self, v: Tensor) -> Tensor:
         """u (batch, n), a direction within the face for which Hu − v is normal to the face."""
-        with without_tracking(self._quadratic), without_autocast(v.device):
+        quiet = np.errstate(all="ignore")
+        with without_tracking(self._quadratic), without_autocast(v.device), quiet:
             v = self._quadratic.feasible.tangent(v, self._free)
             # A NaN or inf from upstream passes on, as loss scaling expects.
-            largest = v.abs().amax(-1)
-            u = torch.zeros_like(v).masked_fill_(~largest.isfinite().unsqueeze(-1), torch.nan)
-            pending = largest.isfinite() & (largest > 0)
-            for method, rows, wanted in self._attempts(pending):
-                local = (wanted & pending[rows]).nonzero().squeeze(-1)
-                if len(local) == len(v):
-                    u, solved = self._refine(method, None, None, v)
-                    pending &= ~solved
-                elif len(local):
-                    chosen, subset = rows[local], method.subset(local)
-                    u[chosen], solved = self._refine(method, subset, chosen, v[chosen])
-                    pending[chosen] = ~solved
-            for row in pending.nonzero().squeeze(-1).tolist():
+            largest = v.abs().amax(-1, keepdim=True)
+            u = torch.zeros_like(v).masked_fill_(~largest.isfinite(), torch.nan)
+            v, pending = v.where(largest.isfinite(), 0), read(largest[:, 0])[0]
+            pending = np.isfinite(pending) & (pending > 0)
+            for method, rows in self._attempts(pending):
+                index = None if len(rows) == len(v) else torch.from_numpy(rows).to(v.device)
+                found, solved = self._refine(method, index, select_rows(v, index), pending[rows])
+                places, chosen = (
+                    torch.from_numpy(i).to(v.device) for i in (rows[solved], solved.nonzero()[0])
+                )
+                u = found if len(places) == len(v) else u.index_copy_(0, places, found[chosen])
+                pending[rows[solved]] = False
+            for row in pending.nonzero()[0].tolist():
                 u[row] = self._least_squares(row, v[row])
             return u
 
-    def _attempts(self, pending: Tensor) -> Iterator[Visit]:
-        yield from self._visits
+    def _attempts(self, pending: Array) -> Iterator[Visit]:
+        """The forward pass's methods, the last first, and then the plan's, while any is needed."""
+        yield from (visit for visit in reversed(self._visits) if pending[visit.rows].any())
         for stage in plan(self._quadratic, None) if pending.any() else ():
-            rows = pending.nonzero().squeeze(-1)
-            if len(rows):
-                yield Visit(stage.build(self._quadratic.select(rows)), rows, pending[rows])
+            yield from visits_of(stage, self._quadratic, pending.nonzero()[0])
 
-    def _refine(self, method: Method, subset: Rows, rows: Rows, v: Tensor) -> tuple[Tensor, Tensor]:
-        """Iterative refinement, for as long as it gains. Returns u and where it is good.
-
-        The instances are `subset` of the method's, and `rows` of the whole batch.
-        """
-        quadratic, free = method.quadratic.select(subset), select_rows(self._free, rows)
-        scale = select_rows(self._quadratic.scale, rows)
-        size = vector_norm(v / scale, dim=-1)
-        u, gradient, residual, goal = torch.zeros_like(v), -v, size, self._tol * size
+    def _refine(
+        self, method: Method, index: Tensor | None, v: Tensor, wanted: Array
+    ) -> tuple[Tensor, Array]:
+        """Iterative refinement, for as long as it gains. Returns u and where it is good."""
+        quadratic, free = method.quadratic, select_rows(self._free, index)
+        scale = quadratic.scale
+        size = read(vector_norm(v / scale, dim=-1))[0]
+        u, remainder, residual, goal, running = (
+            torch.zeros_like(v),
+            v,
+            size,
+            self._tol * size,
+            wanted,
+        )
         while True:
-            step = method.step(Request(subset, free, gradient, goal / 2))
-            u = u + step.change
-            gradient = quadratic.feasible.tangent(quadratic.product(u) - v, free)
-            before, residual = residual, vector_norm(gradient / scale, dim=-1)
-            length = vector_norm(scale * u, dim=-1)
+            u = u + method.solve_face(free, remainder, v.new_tensor(goal / 2), running)
+            remainder, before = quadratic.feasible.tangent(v - quadratic.product(u), free), residual
+            residual, length = read(
+                *(vector_norm(t, dim=-1) for t in (remainder / scale, scale * u))
+            )
             goal = self._tol * size + 100 * self._eps * length
             # A huge u has a small backward error even where no solution exists.
-            sound = step.solved & (length * self._eps < 1e-4 * size)
-            if not (sound & (residual > goal) & (residual < before / 4)).any():
+            sound = wanted & (length * self._eps < 1e-4 * size)
+            running = sound & (residual > goal) & (residual < before / 4)
+            if not running.any():
                 return u, sound & (residual <= goal)
+            remainder = remainder.nan_to_num(0.0, 0.0, 0.0)
 
     def _least_squares(self, row: int, v: Tensor) -> Tensor:
         quadratic = self._quadratic.select(slice(row, row + 1))
-        if not fits_densely(quadratic):
+        if costs.dense(quadratic) == math.inf:
             raise ConvergenceError(
                 f"the backward solve of instance {row} did not converge: H is singular or nearly "
                 "so on the positive entries of x; raise alpha"
@@ -98,4 +101,4 @@ class FaceSystem:
         tangent = quadratic.feasible.tangent
         hessian = tangent(tangent(hessian, free).mT, free)
         inverse = torch.linalg.pinv(hessian, hermitian=True, rtol=10 * n * self._eps)
-        return tangent(times(v / scale, inverse), free) / scale
+        return tangent((v / scale) @ inverse, free) / scale

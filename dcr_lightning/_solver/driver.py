@@ -1,33 +1,31 @@
 """One solve: each instance goes through the planned stages until one of them solves it."""
 
 import math
+from collections.abc import Iterator
 from contextlib import AbstractContextManager
-from functools import lru_cache
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from dcr_lightning._linalg.compiled import Array
 from dcr_lightning._problem import Quadratic, Solution
 from dcr_lightning._problem.operator import MatrixFree
 from dcr_lightning._problem.solution import default_tolerance, solution_at
 from dcr_lightning._pseudoinverse import PseudoinverseLayer
-from dcr_lightning._solver.descent import descend
-from dcr_lightning._solver.interior import interior_point
+from dcr_lightning._solver.judge import Judge, Monitor
 from dcr_lightning._solver.methods.base import Method
-from dcr_lightning._solver.newton import newton
-from dcr_lightning._solver.plan import plan
-from dcr_lightning._solver.search import Monitor, Search
+from dcr_lightning._solver.plan import Stage, plan
 from dcr_lightning._tensors import without_autocast
 
 
 class Visit(NamedTuple):
-    """A method with its factors, the instances it was built for, and which of them ended on it."""
+    """A method with its factors, and the instances that it was built for."""
 
     method: Method
-    rows: Tensor
-    ended: Tensor
+    rows: Array
 
 
 def minimize(
@@ -46,33 +44,49 @@ def minimize(
     """
     check_limits(tol, max_iter)
     tol = default_tolerance(quadratic.b.dtype) if tol is None else tol
-    with torch.no_grad(), without_autocast(quadratic.b.device):
+    with torch.no_grad(), without_autocast(quadratic.b.device), np.errstate(all="ignore"):
         if not len(quadratic.b):
             nothing = quadratic.b.new_zeros(0, quadratic.design.shape[1])
             return solution_at(quadratic, nothing, tol, nothing[:, 0].long(), "none")
-        search = Search(quadratic, tol, max_iter, x0, monitor)
-        everyone = torch.arange(search.count, device=quadratic.b.device)
-        pending = search.wants_more(everyone)
-        cycled, names = torch.zeros_like(pending), []
-        # A safeguard goes on with the method before it, if both are for the whole batch.
-        whole = lru_cache(1)(lambda build: build(quadratic))
-        for stage in plan(quadratic, pseudoinverse) if pending.any() else ():
-            rows = (pending if stage.safeguard else pending & ~cycled).nonzero().squeeze(-1)
-            if not len(rows):
-                continue
-            subset = search.subset(rows)
-            method = whole(stage.build) if subset is None else stage.build(quadratic.select(subset))
-            if stage.safeguard:
-                descend(search, method, rows, interior_point(search, method, rows))
-            else:
-                cycled[rows] = newton(search, method, rows)
-            names.append(f"safeguard({method.name})" if stage.safeguard else method.name)
-            pending &= search.wants_more(everyone)
-            if visits is not None and (ended := ~pending[rows]).any():
-                visits.append(Visit(method, rows, ended))
-            if not pending.any():
+        judge, names = Judge(quadratic, tol, max_iter, x0, monitor), []
+        pending = judge.wants_more().nonzero()[0]
+        for stage in plan(quadratic, pseudoinverse) if len(pending) else ():
+            names.append(stage.method.name)
+            for visit in visits_of(stage, quadratic, pending):
+                _rounds(judge, stage, *visit)
+                if visits is not None and len(visit.rows) == len(pending):
+                    visits.append(visit)
+            if not len(pending := judge.wants_more().nonzero()[0]):
                 break
-        return search.solution("+".join(names) or "none")
+        return judge.solution("+".join(names) or "none")
+
+
+def visits_of(stage: Stage, quadratic: Quadratic, rows: Array) -> Iterator[Visit]:
+    """The stage's method for those instances, in as many parts as its memory needs."""
+    size = stage.method.capacity(quadratic)
+    for start in range(0, len(rows), size):
+        part = rows[start : start + size]
+        index = (
+            None if len(part) == len(quadratic.b) else torch.from_numpy(part).to(quadratic.b.device)
+        )
+        yield Visit(stage.method(quadratic.select(index), *stage.options), part)
+
+
+def _rounds(judge: Judge, stage: Stage, method: Method, rows: Array) -> None:
+    """Let the method work from true gradients, for as long as each round gains."""
+    running = np.ones(len(rows), bool)
+    while running.any() and not method.spent:
+        if method.narrows and 4 * running.sum() <= len(rows):
+            (method, rows), *_ = visits_of(stage, judge.quadratic, rows[running])
+            running = running[running]
+        before = judge.marks.residual[rows]
+        x, unfinished = method.improve(judge, rows, running)
+        judge.offer(
+            rows[running],
+            x if running.all() else x[torch.from_numpy(running.nonzero()[0]).to(x.device)],
+        )
+        gained = judge.marks.residual[rows] < before / 4
+        running = running & judge.wants_more()[rows] & (gained | unfinished)
 
 
 def without_tracking(quadratic: Quadratic) -> AbstractContextManager[Any]:

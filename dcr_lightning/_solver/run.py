@@ -16,19 +16,12 @@ from dcr_lightning._problem.inputs import (
     unobserved_nodes,
     warn_unobserved,
 )
-from dcr_lightning._problem.quadratic import ORTHANT
-from dcr_lightning._problem.solution import (
-    bound_multiplier,
-    default_tolerance,
-    evaluate,
-    solution_at,
-)
+from dcr_lightning._problem.solution import bound_multiplier, default_tolerance, solution_at
 from dcr_lightning._pseudoinverse import PseudoinverseLayer
 from dcr_lightning._solver.adjoint import FaceSystem
 from dcr_lightning._solver.driver import Visit, check_limits, minimize, without_tracking
 from dcr_lightning._solver.implicit import implicit_solve
-from dcr_lightning._solver.search import Monitor
-from dcr_lightning._solver.small import solve_small
+from dcr_lightning._solver.judge import Monitor
 from dcr_lightning._tensors import ordinary, require_finite, tracks_gradient, without_autocast
 
 _INSTANCES_NAMED = 10
@@ -53,7 +46,7 @@ class Run:
             return solution
         x = solution.x.to(quadratic.b.dtype)
         with without_autocast(x.device):
-            lam, objective, gradient = evaluate(filled(quadratic), x)
+            lam, objective, gradient = filled(quadratic).evaluate(x)
         mu = bound_multiplier(quadratic, x, gradient)
         lam, mu, objective = (value.to(self.dtype) for value in (lam, mu, objective))
         return replace(solution, lam=lam, mu=mu, objective=objective)
@@ -65,13 +58,7 @@ class Run:
 
     def _solve(self, quadratic: Quadratic, x0: Tensor | None) -> tuple[Solution, FaceSystem]:
         tol = self.tol or default_tolerance(quadratic.b.dtype)
-        plain = x0 is None and self.max_iter is None and not self.progress
-        if plain and (solution := solve_small(quadratic, tol)):
-            system = FaceSystem(quadratic, solution.x > 0, [], tol)
-            if self.dtype != solution.x.dtype:
-                solution = self._rounded(filled(quadratic), solution)
-        else:
-            solution, system = self._minimize(quadratic, x0, tol)
+        solution, system = self._minimize(quadratic, x0, tol)
         if self.strict and not solution.converged.all():
             raise ConvergenceError(self._failure(solution), solution)
         return solution, system
@@ -86,8 +73,8 @@ class Run:
                 require_finite(x0, "x0")
                 x0 = x0.detach().expand(*batch, -1).reshape(math.prod(batch), x0.shape[-1])
             if (unobserved := unobserved_nodes(flat)) is not None:
-                nodes = unobserved.unflatten(-1, (-1, flat.topology.num_nodes)).all(-2)
-                warn_unobserved(nodes, self.names, "0" if flat.feasible == ORTHANT else "uniform")
+                nodes = flat.split(unobserved).all(-2)
+                warn_unobserved(nodes, self.names, "uniform" if flat.sum_to_one else "0")
             visits: list[Visit] = []
             with _progress_bar(self.progress) as monitor:
                 solution = minimize(
@@ -99,7 +86,7 @@ class Run:
                     monitor=monitor,
                     visits=visits,
                 )
-            system = FaceSystem(flat, solution.x > 0, visits, tol)
+            system = FaceSystem(flat, solution.x, visits, tol)
             if self.dtype != solution.x.dtype:
                 solution = self._rounded(flat, solution)
         return solution._map(lambda t: ordinary(t.reshape((*batch, *t.shape[1:])))), system

@@ -8,10 +8,9 @@ from torch.linalg import vector_norm
 
 from dcr_lightning._graph import Graph, require_graph
 from dcr_lightning._problem import ConvergenceError, Quadratic, Solution
-from dcr_lightning._problem.feasible import Simplices
 from dcr_lightning._problem.inputs import assemble_with, require_observed
 from dcr_lightning._problem.labels import labelled_matrices
-from dcr_lightning._problem.mixture import Channels, Mixing
+from dcr_lightning._problem.mixture import Mixing
 from dcr_lightning._solver.run import Run
 from dcr_lightning._solver.solve import warm_start
 from dcr_lightning._tensors import (
@@ -62,18 +61,18 @@ def unmix(
         E, Y, weights = _checked(E, Y, weights, graph.num_nodes)
         quadratic = _vector_problem(E, Y, weights, graph, alpha, l1, edge_weight)
         if sum_to_one:
-            quadratic = replace(quadratic, feasible=Simplices(E.shape[-1]))
-        start = None if x0 is None else _columns_first(x0, graph.num_nodes, E.shape[-1])
+            quadratic = replace(quadratic, sum_to_one=True)
+        start = None if x0 is None else _flattened(x0, graph.num_nodes, E.shape[-1])
 
         def in_matrix_form(solution: Solution) -> Solution:
-            x, mu = (v.unflatten(-1, (E.shape[-1], -1)).mT for v in (solution.x, solution.mu))
+            x, mu = (v.unflatten(-1, (-1, E.shape[-1])) for v in (solution.x, solution.mu))
             misfit = (x.to(E.dtype) @ E.mT).sub_(Y)
             if weights is None:
                 lam, fit = misfit, vector_norm(misfit, dim=(-2, -1)).square()
             else:
                 lam = weights * misfit
                 fit = torch.linalg.vecdot(lam, misfit).sum(-1)
-            objective = fit / 2 + quadratic.penalty(solution.x.to(E.dtype))
+            objective = fit / 2 + quadratic.regularization(solution.x.to(E.dtype))
             lam, objective = lam.to(run.dtype), objective.to(run.dtype)
             return replace(solution, x=x.contiguous(), mu=mu, lam=lam, objective=objective)
 
@@ -136,14 +135,13 @@ def _vector_problem(
             E, Y, d = R, Y @ Q, k
     if weights is not None:
         weights = weights.expand(*weights.shape[:-2], n, d).flatten(-2)
-    quadratic = assemble_with(
+    return assemble_with(
         Mixing((n * d, n * k), E), Y.flatten(-2), graph, alpha, weights, l1, edge_weight
     )
-    return replace(quadratic, topology=Channels(graph._topology, k))
 
 
-def _columns_first(x0: Array, n: int, k: int) -> Tensor:
+def _flattened(x0: Array, n: int, k: int) -> Tensor:
     start = as_real(x0, "x0")
     if start.shape[-2:] != (n, k):
         raise ValueError(f"x0 has shape {tuple(start.shape)}; it must be (..., {n}, {k})")
-    return start.mT.flatten(-2)
+    return start.flatten(-2)

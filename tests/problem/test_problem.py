@@ -4,7 +4,7 @@ import torch
 
 import dcr_lightning as dcr
 from dcr_lightning._data.synthetic import paper_instance
-from dcr_lightning._dense import narrowed, times
+from dcr_lightning._linalg.products import times
 from tests.solver.helpers import close, randn
 
 
@@ -57,10 +57,5 @@ def test_large_vector_products_in_every_layout(monkeypatch, dtype, threads):
     matrix = randn(1001, 601).to(dtype)
     for view in (matrix, matrix.T, matrix[:, ::2]):
         vector = randn(1, 2 * len(view)).to(dtype)[:, ::2]
-        with torch.no_grad():
+        with torch.inference_mode():
             close(times(vector, view), vector @ view, 3000 * torch.finfo(dtype).eps)
-
-
-def test_a_large_narrowed_copy_is_the_plain_one():
-    matrix = randn(1100, 1000).T
-    assert torch.equal(narrowed(matrix, torch.float32), matrix.float())

@@ -1,10 +1,10 @@
 import pytest
 
-from dcr_lightning._solver import run
+from dcr_lightning._linalg import compiled
 
 
-@pytest.fixture(params=["shortcut", "driver"])
+@pytest.fixture(params=["compiled", "plain torch"])
 def either_way(request, monkeypatch):
-    """Run a test as it is, and again with small problems sent through the driver."""
-    if request.param == "driver":
-        monkeypatch.setattr(run, "solve_small", lambda *_: None)
+    """Run a test as it is, and again by the route that other devices take."""
+    if request.param == "plain torch":
+        monkeypatch.setattr(compiled, "_DEVICES", ())

@@ -127,14 +127,13 @@ def test_unobserved_component_is_zero_and_named(l1):
 
 
 @pytest.mark.parametrize("alpha", [1e-6, 0])
-@pytest.mark.parametrize(("cutoff", "method"), [(0, "cholesky"), (1e-9, "banded")])
-def test_deblurring(alpha, cutoff, method):
+@pytest.mark.parametrize("cutoff", [0, 1e-9])
+def test_deblurring(alpha, cutoff):
     A, graph = torch.threshold(blur(300, 5), cutoff, 0), dcr.Graph.chain(300)
     b = A @ (randn(300) - 1).clamp(min=0) + 0.01 * randn(300, seed=1)
     stacked = torch.cat([A, alpha**0.5 * torch.eye(300, dtype=A.dtype).diff(dim=0)])
     distance = scipy.optimize.nnls(stacked, torch.cat([b, torch.zeros(299)]), maxiter=30_000)[1]
     s = dcr.solve(A, b, graph, alpha)
-    assert method in s.method
     assert s.objective == pytest.approx(distance**2 / 2, rel=1e-10)
 
 

@@ -9,8 +9,8 @@ from torch.nn.functional import conv1d, conv_transpose1d
 from torch.overrides import TorchFunctionMode
 
 import dcr_lightning as dcr
-from dcr_lightning._solver import driver, plan
-from dcr_lightning._solver.methods.krylov import Krylov
+from dcr_lightning._linalg import compiled
+from dcr_lightning._solver.methods.descent import Descent
 from tests.solver.helpers import close, randn, relative_error
 
 SIDE = 70
@@ -46,16 +46,13 @@ def certify(A, b, x, graph, alpha=1.0, l1=0.0):
     return factor.solve(np.r_[np.ones(free.sum()), np.zeros(m)])[-m:]
 
 
-@pytest.mark.parametrize(
-    ("dense_rows", "l1", "method"), [(0, 0, "approx-chol"), (3, 0, "approx-chol"), (0, 0.01, "")]
-)
-def test_sparse_design_in_linear_memory(dense_rows, l1, method):
+@pytest.mark.parametrize(("dense_rows", "l1"), [(0, 0), (3, 0), (0, 0.01)])
+def test_sparse_design_in_linear_memory(dense_rows, l1):
     A = scipy.sparse.vstack([MASK, np.abs(randn(dense_rows, N).numpy()) / SIDE]).tocsr()
     b = (torch.from_numpy(A @ SIGNAL.numpy()) + 0.1 * randn(A.shape[0])).requires_grad_()
     with LargestTensor() as largest:
         s = dcr.solve(A, b, GRID, l1=l1)
         s.x.sum().backward()
-    assert method in s.method
     assert N < largest.size < 10 * N
     assert relative_error(b.grad, torch.from_numpy(certify(A, b, s.x, GRID, l1=l1))) < 1e-6
 
@@ -84,12 +81,12 @@ def test_a_large_even_lattice_gets_multigrid():
     b = (randn(A.shape[0]) + 0.3).requires_grad_()
     s = dcr.solve(A, b, graph)
     s.x.sum().backward()
-    assert s.method == "multigrid"
+    assert s.method == "nodes"
     assert relative_error(b.grad, torch.from_numpy(certify(A, b, s.x, graph))) < 1e-6
 
 
 def test_the_path_for_other_devices_needs_no_factor(monkeypatch):
-    monkeypatch.setattr(driver, "plan", lambda *_: [plan.Stage(lambda q: Krylov(q, 10_000))])
+    monkeypatch.setattr(compiled, "_DEVICES", ())
     b = SIGNAL[SEEN] + 0.1 * randn(len(SEEN))
     certify(MASK, b, dcr.solve(MASK, b, GRID).x, GRID)
 
@@ -98,7 +95,7 @@ def test_an_interrupt_stops_the_solve(monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(Krylov, "step", interrupt)
+    monkeypatch.setattr(Descent, "_step", interrupt)
     with pytest.raises(KeyboardInterrupt):
         dcr.solve(MASK, SIGNAL[SEEN], GRID, progress=True)
     assert torch.is_grad_enabled()

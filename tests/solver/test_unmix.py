@@ -8,8 +8,9 @@ import torch
 from torch.autograd import gradcheck, gradgradcheck
 
 import dcr_lightning as dcr
-from dcr_lightning._solver import driver, plan
 from tests.solver.helpers import close, randn
+
+pytestmark = pytest.mark.usefixtures("either_way")
 
 GRAPH = dcr.Graph.grid(3, 4, jitter=0.2)
 
@@ -51,10 +52,7 @@ def test_agrees_with_cvxpy(sum_to_one, weight_shape):
     ("d", "k", "alpha", "correlation"),
     [(6, 3, 0, 1), (6, 3, 1e3, 1), (3, 5, 0, 1), (3, 5, 0.1, 1), (14, 10, 1e-3, 30), (6, 1, 1, 1)],
 )
-@pytest.mark.parametrize("safeguard_only", [False, True])
-def test_hard_scenes(monkeypatch, sum_to_one, d, k, alpha, correlation, safeguard_only):
-    if safeguard_only:
-        monkeypatch.setattr(driver, "plan", lambda *a: [s for s in plan.plan(*a) if s.safeguard])
+def test_hard_scenes(sum_to_one, d, k, alpha, correlation):
     E, Y = scene(d, k, correlation=correlation)
     X = dcr.unmix(E, Y, GRAPH, alpha, sum_to_one).x
     gradient = (X @ E.T - Y) @ E + alpha * GRAPH.laplacian() @ X

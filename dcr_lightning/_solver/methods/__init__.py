@@ -1,1 +1,1 @@
-"""The linear solvers that the Newton driver can be given, one to a file."""
+"""The methods, each for one structure of H. They propose points, and the driver judges them."""

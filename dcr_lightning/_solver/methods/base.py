@@ -1,67 +1,48 @@
-"""What the driver asks of a linear solver."""
+"""What the driver asks of a method."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
-import torch
 from torch import Tensor
 
+from dcr_lightning._linalg.compiled import Array
 from dcr_lightning._problem import Quadratic
-from dcr_lightning._tensors import Rows, select_rows
+from dcr_lightning._solver.judge import Judge
 
-
-class Request(NamedTuple):
-    """Minimise gᵀd + ½ dᵀ(H + diag(shift))d over d = move + (a direction within the face).
-
-    Each tensor has a row for each instance in `rows`. An iterative method may stop once the
-    model's gradient within the face, divided by the problem's `scale`, has a norm below `goal`
-    or has shrunk by the factor `forcing`.
-    """
-
-    rows: Rows
-    free: Tensor
-    gradient: Tensor
-    goal: Tensor
-    forcing: Tensor | float = 0.0
-    move: Tensor | None = None
-    shift: Tensor | None = None
-
-
-class Step(NamedTuple):
-    change: Tensor
-    """d."""
-    gradient: Tensor
-    """The model's gradient at d, by recurrence: as accurate as the method, and no more."""
-    solved: Tensor
-    """False where the method does not suit the instance: too slow, or H singular on the face."""
+MAX_ENTRIES = 2**26
+"""The most entries in one stack of matrices. A larger batch goes in parts, and keeps no factor."""
 
 
 class Method(ABC):
-    """Solves Newton systems for the instances of one flattened problem."""
+    """Proposes solutions for the instances of one flattened problem. It judges none of them.
+
+    `running` marks the instances that an answer is wanted for.
+    """
 
     name: ClassVar[str]
-    exact: ClassVar[bool] = False
-    """Whether a step ignores `goal` and `forcing`, and solves to ten digits or more."""
-    rough: ClassVar[bool] = False
-    """Whether rounding alone may stall its steps, so that a stall is no sign of a cycle."""
-    precision: float = 0.0
-    """The factor by which a residual can fall before the recurrence for it is mere rounding."""
+    narrows: ClassVar[bool] = False
+    """Whether finished instances cost as much as the rest, so that it pays to build it anew."""
 
     def __init__(self, quadratic: Quadratic) -> None:
         self.quadratic = quadratic
 
-    def first_face(self, rows: Rows, x: Tensor, gradient: Tensor, default: Tensor) -> Tensor:
-        """A cheap guess of each solution's face; `default` where the method has none."""
-        return default
-
-    def subset(self, rows: Tensor) -> Tensor | None:
-        """`rows` as a request takes them: None if they are all of the method's instances."""
-        return None if len(rows) == len(self.quadratic.b) else rows
-
-    def numbered(self, request: Request) -> Tensor:
-        """The instances of a request as indices, also where it is for all of them."""
-        everyone = torch.arange(len(self.quadratic.b), device=request.free.device)
-        return select_rows(everyone, request.rows, 0)
+    @classmethod
+    def capacity(cls, quadratic: Quadratic) -> int:
+        """How many instances it can hold at once."""
+        return len(quadratic.b)
 
     @abstractmethod
-    def step(self, request: Request) -> Step: ...
+    def improve(self, judge: Judge, rows: Array, running: Array) -> tuple[Tensor, Array]:
+        """Feasible points below the judge's best for `rows`, and which of them were cut short.
+
+        Those get another round whatever they have gained.
+        """
+
+    @abstractmethod
+    def solve_face(self, free: Tensor, v: Tensor, goal: Tensor, running: Array) -> Tensor:
+        """u within the face with Hu = v there, until ‖(Hu − v) / scale‖ is below `goal`."""
+
+    @property
+    def spent(self) -> bool:
+        """Whether it has used up the work that the plan allowed it."""
+        return False

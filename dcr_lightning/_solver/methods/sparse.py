@@ -1,4 +1,10 @@
-"""Conjugate gradients preconditioned by the graph: for large problems that it makes stiff."""
+"""A sparse H on the CPU: a sparse Cholesky factor on each face, for planar-like graphs.
+
+With Ã = √W A, the factor is of the quasi-definite matrix [[αP, Ãᵀ], [Ã, −I]], whose first block of
+unknowns is H⁻¹r. So AᵀA is never formed, and a row of A that crosses the graph costs one row of
+the factor. A fixed entry keeps its place in the pattern, as a row of the identity, so one ordering
+serves every face, instance and training step.
+"""
 
 from functools import cached_property
 
@@ -6,85 +12,105 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dcr_lightning._linalg.preconditioner import approximate_cholesky, multigrid
+from dcr_lightning._linalg.compiled import Array, host
+from dcr_lightning._linalg.sparse_cholesky import SparseFactor
+from dcr_lightning._linalg.threads import for_each
 from dcr_lightning._problem import Quadratic
-from dcr_lightning._problem.design import Dense, Sparse
-from dcr_lightning._solver.methods.base import Request
-from dcr_lightning._solver.methods.kept import KeptFactors
-from dcr_lightning._solver.methods.krylov import Krylov
-from dcr_lightning._sparse import Multiplier, pick
-
-_STALE_FRACTION = 0.02
-_LARGE_LATTICE = 50_000
+from dcr_lightning._problem.design import Sparse
+from dcr_lightning._problem.mixture import Mixing
+from dcr_lightning._solver.methods.base import MAX_ENTRIES
+from dcr_lightning._solver.methods.descent import Descent
+from dcr_lightning._sparse import Multiplier
 
 
-class GraphKrylov(Krylov):
-    """Preconditions by αL + diag(AᵀWA) on the face. CPU only.
+class SparseCholesky(Descent):
+    name = "sparse-cholesky"
+    exact = True
 
-    A factor serves until the face has changed at more than a small fraction of the nodes.
-    """
+    def __init__(self, quadratic: Quadratic) -> None:
+        super().__init__(quadratic)
+        pairs, self._entries, self._diagonal = _assembled(quadratic)
+        adjacency = quadratic.coupling.topology.adjacency
+        self._ordering = adjacency.ordering(pairs, self._diagonal.shape[1])
+        self._factors: dict[tuple[int, bytes], SparseFactor] = {}
 
-    name = "approx-chol"
-    _approximate = staticmethod(approximate_cholesky)
+    @classmethod
+    def capacity(cls, quadratic: Quadratic) -> int:
+        entries = 40 * quadratic.design.shape[1] + 4 * quadratic.design.values.shape[-1]
+        return max(1, 2 * MAX_ENTRIES // entries)
 
-    def __init__(self, quadratic: Quadratic, limit: int) -> None:
-        super().__init__(quadratic, limit)
-        self._kept = KeptFactors[Multiplier](_STALE_FRACTION)
+    def product(self, v: Tensor) -> Tensor:
+        return self.quadratic.smoothing(v) + self._gram(v)
 
-    def preconditioner(self, request: Request) -> Multiplier:
-        factors = self._kept.of(request, self.numbered(request).tolist(), self._factor)
-        scale = self.scale(request) * request.free
+    @cached_property
+    def _gram(self) -> Multiplier:
+        return self.quadratic.design.gram_multiplier(self.quadratic.weights)
 
-        def precondition(residual: Tensor) -> Tensor:
-            pairs = zip(factors, scale * residual, strict=True)
-            return torch.stack([factor(row) for factor, row in pairs]).mul_(scale)
+    def preconditioner(self, free: Tensor) -> Multiplier:
+        """Instances with the same H and face share a factor, and keep it while those last."""
+        faces, users = host(free), dict[tuple[int, bytes], list[int]]()
+        for row, face in enumerate(faces):
+            own = 0 if self.quadratic.shares_hessian else row
+            users.setdefault((own, face.tobytes()), []).append(row)
+        self._factors = factors = {key: self._factors[key] for key in users.keys() & self._factors}
+
+        def factorize(key: tuple[int, bytes]) -> None:
+            factors[key] = self._factor(key[0], faces[users[key][0]])
+
+        for_each(factorize, users.keys() - factors)
+
+        def precondition(r: Tensor) -> Tensor:
+            sides = host(r * free)
+            for_each(lambda key: factors[key].solve(sides, np.array(users[key])), users)
+            return torch.from_numpy(sides)
 
         return precondition
 
-    def _factor(self, row: int, free: Tensor, shift: Tensor | None) -> Multiplier:
-        def own(tensor: Tensor) -> Tensor:
-            return tensor[row] if tensor.ndim > 1 else tensor
+    def _factor(self, row: int, free: Array) -> SparseFactor:
+        entries, diagonal = (part[row % len(part)] for part in (self._entries, self._diagonal))
+        if not free.all():
+            inside = np.pad(free, (0, len(diagonal) - len(free)), constant_values=True)
+            entries = entries * inside[self._ordering.pairs].all(0)
+            diagonal = np.where(inside, diagonal, 1)
+        return self._ordering.factor(entries, diagonal)
 
-        quadratic, topology = self.quadratic, self.quadratic.topology
-        weight = own(quadratic.alpha) * own(quadratic.edge_weight)
-        tails, heads = topology.edges.on(free.device)
-        inside = pick(free, tails) & pick(free, heads)
-        # An edge that leaves the face grounds its end.
-        grounding = own(self._grounding) + topology.degrees(weight * ~inside)
-        if shift is not None:
-            grounding = grounding + shift
-        return self._approximate(topology, weight * inside, grounding)
 
-    @cached_property
-    def _grounding(self) -> Tensor:
-        """The diagonal of AᵀWA, with rows that read much of the graph all but left out.
-
-        Such rows are few and of low rank, so conjugate gradients deal with each in a step or two,
-        while their diagonal would hide the graph.
-        """
-        design, weights = self.quadratic.design, self.quadratic.weights
-        m, n = design.shape
-        if isinstance(design, Dense):
-            return self.quadratic.data_diagonal / n
+def _assembled(quadratic: Quadratic) -> tuple[Array, Array, Array]:
+    """The places (2, P) off the diagonal, and the entries there and on it, a row for each H."""
+    (topology, weight, _), design = quadratic.coupling, quadratic.design
+    (m, n), k = design.shape, design.channels
+    pairs, entries = [topology.edges.array], [-weight]
+    # A pivot of 0 would end the factorisation, where a tiny one only costs CG an iteration.
+    diagonal = [(quadratic.graph_diagonal + quadratic.data_diagonal) * (1 + 1e-14)]
+    if isinstance(design, Mixing):
+        across = (k * pairs[0][..., None] + np.arange(k)).reshape(2, -1)
+        upper, (grams, mass) = np.triu_indices(k, 1), design.node_grams(quadratic.weights)
+        within = (np.array(upper)[:, None] + np.arange(0, n, k)[:, None]).reshape(2, -1)
+        pairs = [across, within]
+        entries = [
+            -quadratic.in_each_channel(weight),
+            (grams[..., *upper] * mass.unsqueeze(-1)).flatten(-2),
+        ]
+    elif not design.has_diagonal_gram:
         if isinstance(design, Sparse):
-            lengths = np.bincount(design.pattern.rows.array, minlength=m)
-            discount = np.where(lengths > max(100, np.sqrt(n)), 1 / n, 1.0)
-            return design.column_squares(weights * torch.from_numpy(discount))
-        return self.quadratic.data_diagonal
+            rows, columns, values = (
+                design.pattern.rows.array,
+                design.pattern.columns.array,
+                design.values,
+            )
+        else:
+            (rows, columns), values = divmod(np.arange(m * n), n), design.dense().flatten(-2)
+        pairs.append(np.stack([columns, n + rows]))
+        entries.append(quadratic.weights.sqrt()[..., rows] * values)
+        # αP alone is singular. This shift balances its own error against the rounding it prevents.
+        diagonal = [
+            quadratic.graph_diagonal * (1 + 1e-14) + 1e-10 * quadratic.data_diagonal,
+            -weight.new_ones(m),
+        ]
+    diagonal[0] = diagonal[0].where(diagonal[0] > 0, 1)
+    return np.concatenate(pairs, axis=1), _side_by_side(entries), _side_by_side(diagonal)
 
 
-class LatticeKrylov(GraphKrylov):
-    """The same with multigrid, which is faster on the large lattices that `suits` accepts."""
-
-    name = "multigrid"
-    _approximate = staticmethod(multigrid)
-
-    @staticmethod
-    def suits(quadratic: Quadratic) -> bool:
-        """Whether the edges are a few shifts of the node order, with weights within 100 times."""
-        topology, weight = quadratic.topology, quadratic.edge_weight
-        if topology.num_nodes < _LARGE_LATTICE or topology.num_edges < 1.5 * topology.num_nodes:
-            return False
-        tails, heads = topology.edges.array
-        shifts = np.count_nonzero(np.bincount(abs(tails - heads)))
-        return bool(shifts <= 4 and weight.max() <= 100 * weight.min())
+def _side_by_side(parts: list[Tensor]) -> Array:
+    parts = [torch.atleast_2d(part) for part in parts]
+    return host(torch.cat([part.expand(max(map(len, parts)), -1) for part in parts], dim=1))

@@ -1,0 +1,204 @@
+"""H = L ⊗ I + a k × k block at each node. A sweep solves each node's block as a whole.
+
+The blocks hold all of the correlation between channels, so it costs no iterations.
+"""
+
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dcr_lightning._linalg.active_set import Start, minimize, new_space
+from dcr_lightning._linalg.compiled import Array, host, inlined, kernel, signed
+from dcr_lightning._linalg.levels import Coarsening, Level, Sweeper
+from dcr_lightning._linalg.multigrid import Relaxer, Smoother, System
+from dcr_lightning._linalg.products import Csr, gather
+from dcr_lightning._linalg.updated_factor import Hessian
+
+NUDGE = 1e-10
+"""A smoother's blocks grow by this share of their diagonal, so that they are definite."""
+_ROUNDS = 100
+
+
+class Blocks(NamedTuple):
+    """Node i has the block mass[i] · grams[which[i]] + diag(ground[i])."""
+
+    grams: Array
+    which: Array
+    mass: Array
+    ground: Array
+
+
+class BlockNodes(System):
+    """With `summed`, steps keep the sum over each node's channels."""
+
+    def __init__(self, level: Level, blocks: Blocks, floor: Array, summed: bool) -> None:
+        self.level, self.blocks, self.floor, self.summed = level, blocks, floor, summed
+        k = blocks.ground.shape[1]
+        self.work = (len(level.graph.values) + level.size * (4 + k // 4)) * k
+
+    def coarsened(self, coarsening: Coarsening, share: Array) -> Self:
+        grams, which, mass, ground = self.blocks
+        (starts, nodes, _), mass = coarsening.members, share[:, 0] * mass
+        if len(grams) == len(which):
+            grams = coarsening.sums(grams * mass[:, None, None])
+            which, mass = np.arange(len(grams)), np.ones(len(grams))
+        else:
+            which, mass = which[nodes[starts[:-1]]], coarsening.sums(mass)
+        blocks = Blocks(grams, which, mass, coarsening.sums(share * ground))
+        return type(self)(
+            coarsening.level, blocks, coarsening.sums(share * self.floor), self.summed
+        )
+
+    def product(self, x: Tensor) -> Tensor:
+        result = np.empty(x.shape)
+        _product.over(len(x), self.work, self.level.graph, self.blocks, host(x), result)
+        return torch.from_numpy(result)
+
+    def smoother(self, free: Tensor) -> Smoother:
+        face = host(free)
+        sizes = np.count_nonzero(face, axis=1)
+        starts = np.concatenate([[0], np.cumsum(sizes * sizes)])
+        given = self.level.degree, face, starts, np.empty(starts[-1])
+        _invert.over(
+            len(face), float(sizes @ (sizes * sizes + 20)), self.blocks, self.summed, *given
+        )
+
+        def smooth(r: Tensor, x: Tensor | None) -> Tensor:
+            result = torch.zeros_like(r) if x is None else x
+            self._sweep(_smooth, x is not None, self.level.graph, *given, host(r), result.numpy())
+            return result
+
+        return smooth
+
+    def relaxer(self, q: Array, bounds: tuple[Array, Array], omega: float) -> Relaxer:
+        """Each node's problem goes to the active-set method, from its last support."""
+        given = self.level.graph, self.blocks, self.summed, self.level.degree, omega, *bounds, q
+        return lambda x: self._sweep(_relax, False, *given, x)
+
+    @cached_property
+    def _sweep(self) -> Sweeper:
+        return self.level.sweeper(self.blocks.ground.shape[1], 4 * self.work, by_lanes=False)
+
+
+@inlined
+def _node_product(graph: Csr, blocks: Blocks, x: Array, i: int, out: Array) -> None:
+    k, gram, own = x.shape[1], blocks.grams[blocks.which[i]], x[i]
+    gather(graph, x, i, True, 0, k, out)
+    for c in range(k):
+        out[c] = blocks.ground[i, c] * own[c] - out[c]
+    for a in range(k):
+        if own[a]:
+            row, value = gram[a], blocks.mass[i] * own[a]
+            for c in range(k):
+                out[c] += value * row[c]
+
+
+@kernel
+def _product(start: int, stop: int, graph: Csr, blocks: Blocks, x: Array, result: Array) -> None:
+    for i in range(start, stop):
+        _node_product(graph, blocks, x, i, result[i])
+
+
+@inlined
+def _list_free(face: Array, members: Array) -> int:
+    size = 0
+    for c in range(len(face)):
+        members[size] = c
+        size += face[c]
+    return size
+
+
+@kernel
+def _invert(
+    start: int, stop: int, blocks: Blocks, summed: bool, degree: Array, face: Array, starts: Array,
+    inverses: Array,
+) -> None:  # fmt: skip
+    """The inverse of H's block on each node's free channels, packed, by Gauss–Jordan."""
+    k = face.shape[1]
+    members, matrix, row = np.empty(k + 1, np.uint32), np.empty((k, k)), np.empty(k)
+    for i in range(start, stop):
+        size, gram = _list_free(face[i], members), blocks.grams[blocks.which[i]]
+        tie = _typical(blocks, degree, i) if summed else 0.0
+        for a in range(size):
+            for b in range(size):
+                matrix[a, b] = blocks.mass[i] * gram[members[a], members[b]] + tie
+            matrix[a, a] = (matrix[a, a] + blocks.ground[i, members[a]] + degree[i]) * (1 + NUDGE)
+        for a in range(size):
+            reciprocal = 1 / matrix[a, a] if matrix[a, a] > 1e-300 else 0.0
+            matrix[a, a] = 1.0
+            for c in range(size):
+                row[c] = matrix[a, c] * reciprocal
+            for b in range(size):
+                factor, matrix[b, a] = matrix[b, a], 0.0
+                for c in range(size):
+                    matrix[b, c] -= factor * row[c]
+            for c in range(size):
+                matrix[a, c] = row[c]
+        total = 0.0
+        for a in range(size):
+            row[a] = 0.0
+            for b in range(size if summed else 0):
+                row[a] += matrix[a, b]
+            total += row[a]
+        packed = inverses[starts[i] : starts[i + 1]]
+        for a in range(size):
+            share = row[a] / total if total else 0.0
+            for b in range(size):
+                packed[a * size + b] = matrix[a, b] - share * row[b]
+
+
+@inlined
+def _typical(blocks: Blocks, degree: Array, i: int) -> float:
+    """The mean of H's diagonal at a node, or 1 if that is 0."""
+    k, total = blocks.ground.shape[1], 0.0
+    for c in range(k):
+        total += blocks.mass[i] * blocks.grams[blocks.which[i], c, c] + blocks.ground[i, c]
+    return total / k + degree[i] if total + degree[i] > 0 else 1.0
+
+
+@kernel
+def _smooth(
+    start: int, stop: int, spans: Array, backward: bool, graph: Csr, degree: Array, face: Array,
+    starts: Array, inverses: Array, r: Array, x: Array,
+) -> None:  # fmt: skip
+    k = x.shape[1]
+    members, pull, side = np.empty(k + 1, np.uint32), np.empty(k), np.empty(k)
+    for span in range(start, stop):
+        top, bottom, _, _ = spans[span]
+        for count in range(bottom - top):
+            i = bottom - 1 - count if backward else top + count
+            if starts[i] == starts[i + 1]:
+                continue
+            size = _list_free(face[i], members)
+            gather(graph, x, i, False, 0, k, pull)
+            for a in range(size):
+                side[a] = r[i, members[a]] + pull[members[a]]
+            for a in range(size):
+                row, value = inverses[starts[i] + a * size :], 0.0
+                for b in range(size):
+                    value += row[b] * side[b]
+                x[i, members[a]] = value
+
+
+@kernel
+def _relax(
+    start: int, stop: int, spans: Array, backward: bool, graph: Csr, blocks: Blocks, summed: bool,
+    degree: Array, omega: float, lower: Array, upper: Array, q: Array, x: Array,
+) -> None:  # fmt: skip
+    k = x.shape[1]
+    space, g, shift = new_space(k), np.empty(k), np.empty(k)
+    for span in range(start, stop):
+        for i in range(spans[span, 0], spans[span, 1]):
+            _node_product(graph, blocks, x, i, g)
+            for c in range(k):
+                g[c] -= q[i, c]
+                shift[c] = blocks.ground[i, c] + degree[i] / omega
+            tie = _typical(blocks, degree, i) if summed else 0.0
+            H = Hessian(blocks.grams[blocks.which[i]], blocks.mass[i], shift, tie)
+            low, high = lower[min(i, len(lower) - 1)], upper[min(i, len(upper) - 1)]
+            minimize(H, Start(x[i], g, low, high), signed(_ROUNDS), space)
+            for c in range(k):
+                x[i, c] = space.x[c]

@@ -1,0 +1,147 @@
+"""Plain functions on arrays, compiled by numba when they are first called and cached on disk.
+
+A kernel is always called with the same types: contiguous arrays, as `host` makes them.
+"""
+
+import math
+import sys
+import threading
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache, cached_property, partial, update_wrapper
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dcr_lightning._linalg.threads import for_each
+
+Array = np.ndarray
+signed: Any = np.int64
+"""For a constant that a kernel passes on: numba would compile anew for each literal."""
+unsigned: Any = np.uint64
+"""For an index: numba then spares itself the test for a negative one."""
+EPS = 2.0**-52
+SHARED_WORK = 200_000
+"""The multiplications from which a second thread repays its start."""
+_INTERRUPTIBLE_WORK = 50_000_000
+"""Python sees Ctrl-C only between calls, so a call is given about this many."""
+_QUIET_SECONDS = 1.5
+_DEVICES = ("cpu",)
+
+
+class Kernel:
+    def __init__(self, function: Callable[..., Any], **options: Any) -> None:
+        update_wrapper(self, function)
+        self._function, self._options, self._ready = function, options, False
+
+    def __call__(self, *arguments: Any) -> Any:
+        if not self._ready:
+            self._compile(arguments)
+        return self._dispatcher(*arguments)
+
+    def over(self, count: int, work: float, *arguments: Any) -> None:
+        """Call ``kernel(start, stop, *arguments)`` on ranges that cover `count` independent items.
+
+        `work` is roughly the number of multiplications in all.
+        """
+        if work < SHARED_WORK or count < 2:
+            self(0, count, *arguments)
+            return
+        if not self._ready:
+            self._compile((0, 0, *arguments))
+        threads = torch.get_num_threads()
+        parts = min(count, threads * math.ceil(work / threads / _INTERRUPTIBLE_WORK))
+        for_each(
+            lambda i: self._dispatcher(count * i // parts, count * (i + 1) // parts, *arguments),
+            range(parts),
+        )
+
+    @cached_property
+    def _dispatcher(self) -> Any:
+        import numba
+
+        # numba's cache watches only a kernel's own file. So its name stands for its helpers' too.
+        self._function.__qualname__ = f"{self._function.__name__}_{_digest(self._function):08x}"
+        # Sums may be reordered, so that they vectorise. Infinities and NaN keep their meaning.
+        options: dict[str, Any] = {"nogil": True, "fastmath": {"reassoc", "contract"}}
+        options |= {"error_model": "numpy", "no_cfunc_wrapper": True, **self._options}
+        try:
+            return numba.njit(self._function, **options)
+        except RuntimeError:  # No folder for the cache can be written.
+            options["cache"] = False
+            return numba.njit(self._function, **options)
+
+    @property
+    def _numba_type_(self) -> Any:
+        """How numba finds out that one kernel may call another."""
+        return self._dispatcher._numba_type_
+
+    def _compile(self, arguments: tuple[Any, ...]) -> None:
+        dispatcher = self._dispatcher
+        with _announced():
+            try:
+                dispatcher.compile(tuple(map(dispatcher.typeof_pyval, arguments)))
+            except OSError:  # The cache failed, as on a full disk. The code does not need it.
+                self._options["cache"] = False
+                del self._dispatcher
+        self._ready = True
+
+
+class Intrinsic(Kernel):
+    """A function for kernels that writes its own code, as `numba.extending.intrinsic` takes it."""
+
+    @cached_property
+    def _numba_type_(self) -> Any:
+        from numba.core.registry import cpu_target
+        from numba.extending import intrinsic
+
+        self._registered = intrinsic(self._function)
+        cpu_target.typing_context.refresh()
+        return cpu_target.typing_context.resolve_value_type(self._registered)
+
+
+kernel = partial(Kernel, cache=True)
+allocating = partial(Kernel, no_cpython_wrapper=True)
+"""For a function that only kernels call."""
+helper = partial(allocating, _nrt=False)
+"""For such a function that allocates nothing, and so need count no references."""
+inlined = partial(helper, forceinline=True)
+
+
+def runs_compiled(tensor: Tensor) -> bool:
+    """Whether kernels can work on such a tensor. Any other keeps to plain torch."""
+    return tensor.dtype == torch.float64 and tensor.device.type in _DEVICES
+
+
+def host(tensor: Tensor) -> np.ndarray:
+    """The values as a contiguous array; no copy if they are laid out so already."""
+    return tensor.contiguous().numpy(force=True)
+
+
+def _digest(function: Callable[..., Any]) -> int:
+    """Of the code of the kernels that a function calls, and of those that they call."""
+    named = (function.__globals__.get(name) for name in function.__code__.co_names)
+    helpers = [value._function for value in named if isinstance(value, Kernel)]
+    codes = [
+        (f.__code__.co_code, f.__code__.co_consts, f.__code__.co_names, _digest(f)) for f in helpers
+    ]
+    return zlib.crc32(repr(codes).encode())
+
+
+@contextmanager
+def _announced() -> Iterator[None]:
+    timer = threading.Timer(_QUIET_SECONDS, _announce)
+    if sys.stderr is not None and sys.stderr.isatty():
+        timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+
+
+@cache
+def _announce() -> None:
+    print("dcr_lightning is compiling its kernels; later runs will reuse them.", file=sys.stderr)

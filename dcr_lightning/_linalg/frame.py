@@ -1,0 +1,80 @@
+"""How a batch of signals is laid out for the kernels on a graph."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dcr_lightning._linalg.adjacency import Adjacency
+from dcr_lightning._linalg.compiled import Array, runs_compiled
+from dcr_lightning._linalg.device_nodes import DeviceNodes
+from dcr_lightning._linalg.levels import Level
+from dcr_lightning._linalg.multigrid import System, multigrid
+from dcr_lightning._linalg.scalar_nodes import ScalarNodes
+from dcr_lightning._sparse import Multiplier
+
+
+@dataclass(frozen=True)
+class Frame:
+    """`count` signals of `channels` values at each node, as the rows of a tensor.
+
+    With `lanes` they share one graph and lie side by side at each node, so that one pass over the
+    edges serves them all. Otherwise each has a copy of the graph, and the copies make one graph.
+    A tensor that has entered the frame keeps its shape, and is a view of the kernels' layout.
+    """
+
+    adjacency: Adjacency
+    count: int
+    channels: int
+    lanes: bool
+
+    def enter(self, v: Tensor) -> Tensor:
+        v, order = torch.atleast_2d(v), self.adjacency.order
+        if order is not None and self.lanes:
+            return v.T.index_select(0, order.on(v.device)).T
+        if order is not None:
+            v = v.unflatten(1, (-1, self.channels)).index_select(1, order.on(v.device)).flatten(1)
+        return v.T.contiguous().T if self.lanes else v.contiguous()
+
+    def leave(self, v: Tensor) -> Tensor:
+        if self.adjacency.place is None:
+            return v
+        place = self.adjacency.place.on(v.device)
+        if self.lanes:
+            return v.T.index_select(0, place).T
+        return v.unflatten(1, (-1, self.channels)).index_select(1, place).flatten(1)
+
+    def by_node(self, v: Tensor) -> Tensor:
+        """The kernels' (nodes, channels) array of a tensor that has entered."""
+        v = v.expand(self.count, -1)
+        return (v.T if self.lanes else v.reshape(-1, self.channels)).contiguous()
+
+    def by_instance(self, v: Tensor) -> Tensor:
+        return v.T if self.lanes else v.view(self.count, -1)
+
+    def on_host(self, v: Tensor) -> Array:
+        """`by_node` in float64 on the host, for a tensor that has not entered."""
+        return self.by_node(self.enter(v.cpu().double())).numpy()
+
+    def level(self, weight: Tensor) -> Level:
+        """The graph, with weights (E,) or (count, E)."""
+        weights = np.atleast_2d(weight.cpu().double().numpy())
+        copies = 1 if self.lanes else self.count
+        return Level(self.adjacency.weighted(np.broadcast_to(weights, (copies, weights.shape[1]))))
+
+    def scalar_system(self, level: Level, ground: Tensor) -> System:
+        """L + diag(ground), for the device of `ground`."""
+        system = ScalarNodes(level, self.on_host(ground))
+        return system if runs_compiled(ground) else DeviceNodes(system, ground)
+
+    def product(self, system: System) -> Multiplier:
+        return lambda v: self.by_instance(system.product(self.by_node(v)))
+
+    def preconditioner(self, system: System, free: Tensor) -> Multiplier:
+        cycle = multigrid(system, self.by_node(free))
+        return lambda r: self.by_instance(cycle(self.by_node(r)))
+
+    def outside(self, function: Multiplier) -> Multiplier:
+        """`function`, for tensors that have not entered."""
+        return lambda v: self.leave(function(self.enter(v)))

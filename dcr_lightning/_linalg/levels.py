@@ -1,0 +1,186 @@
+"""A weighted graph, the coarser graphs of its aggregates, and the order of a sweep over it.
+
+An aggregate is mostly a pair of pairs of strongly joined nodes (Notay's pairwise aggregation). The
+edges between two aggregates add up to one, so every level is a graph, made with no subtraction.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dcr_lightning._linalg.compiled import SHARED_WORK, Array, Kernel, kernel, signed
+from dcr_lightning._linalg.products import Csr, csr_product
+
+Sweeper = Callable[..., None]
+_STRONG = 0.4
+"""An edge may join two nodes if it is this strong, relative to those within the lighter."""
+_SHRINKAGE, _MOST_PASSES = 2.3, 5
+"""Pairs are paired again until the edges are so many times fewer, as well-connected graphs need."""
+_MOST_CHUNKS = 64
+_LANES = 128
+"""A batch of more right-hand sides than this is shared among threads by lanes, not by nodes."""
+
+
+class Coarsening(NamedTuple):
+    level: "Level"
+    members: Csr
+    """A row for each aggregate, with ones at its nodes."""
+    parent: Array
+    """The aggregate of each node, or −1 for a node with no edge, which needs none."""
+
+    @property
+    def well_connected(self) -> bool:
+        """Whether the aggregates have many neighbours, as those of points in many dimensions do."""
+        return len(self.level.graph.values) > 25 * self.level.size
+
+    def sums(self, values: Array) -> Array:
+        """Over each aggregate, of values (n, ...)."""
+        flat = np.ascontiguousarray(values, np.float64).reshape(len(values), -1)
+        return csr_product(self.members, flat).reshape(-1, *values.shape[1:])
+
+
+class Level:
+    def __init__(self, graph: Csr) -> None:
+        self.graph, self.size = graph, len(graph.offsets) - 1
+        self.degree = csr_product(graph, np.ones((self.size, 1))).ravel()
+        self._chunk = max(64, -(-self.size // _MOST_CHUNKS))
+
+    @cached_property
+    def coarsening(self) -> Coarsening | None:
+        """None once no node has an edge."""
+        graph, parent = self.graph, np.arange(self.size, dtype=np.int32)
+        volume = _strongest(*graph)
+        for passes in range(1, _MOST_PASSES + 1):
+            group, count = _pair(*graph, volume)
+            if not count:
+                return None
+            members = Csr(*_members(group, count))
+            graph = Csr(*_contract(*graph, group, members.offsets, members.columns))
+            volume = csr_product(members, volume[:, None]).ravel()
+            parent = np.append(group, np.int32(-1))[parent]
+            if passes > 1 and _SHRINKAGE * len(graph.values) <= len(self.graph.values):
+                break
+        return Coarsening(Level(graph), Csr(*_members(parent, count)), parent)
+
+    def sweeper(self, lanes: int, work: float, by_lanes: bool) -> Sweeper:
+        """(kernel, backward, *arguments) ↦ one Gauss–Seidel sweep, of about `work` products.
+
+        The kernel gets rows (first node, last node, first lane, last lane). Threads take chunks
+        of nodes of one colour, between which there is no edge, so the result is that of one fixed
+        order, whatever the threads do.
+        """
+        if by_lanes and lanes > _LANES:
+            cuts = np.linspace(0, lanes, 2 * (lanes // (2 * _LANES) + 1) + 1).astype(np.int64)
+            colours = [np.stack(np.broadcast_arrays(0, self.size, cuts[:-1], cuts[1:]), axis=1)]
+        else:
+            length = self.size if work < 2 * SHARED_WORK else self._chunk
+            starts = np.arange(0, self.size, length)
+            ends = np.minimum(starts + length, self.size)
+            spans = np.stack(np.broadcast_arrays(starts, ends, 0, lanes), axis=1)
+            colour = self._colours if len(starts) > 1 else np.zeros(1, np.int64)
+            colours = [spans[colour == c] for c in range(colour.max() + 1)]
+        share = work / sum(map(len, colours))
+
+        def sweep(function: Kernel, backward: bool, *arguments: Any) -> None:
+            for spans in colours[::-1] if backward else colours:
+                function.over(len(spans), share * len(spans), spans, backward, *arguments)
+
+        return sweep
+
+    @cached_property
+    def _colours(self) -> Array:
+        return _colour(*self.graph[:2], self._chunk)
+
+
+@kernel
+def _strongest(offsets: Array, columns: Array, weights: Array) -> Array:
+    result = np.zeros(len(offsets) - 1)
+    for i in range(len(result)):
+        for e in range(offsets[i], offsets[i + 1]):
+            result[i] = max(result[i], weights[e])
+    return result
+
+
+@kernel
+def _pair(offsets: Array, columns: Array, weights: Array, volume: Array) -> tuple[Array, int]:
+    """Each node's group, and their number. A node of no volume gets −1.
+
+    A node takes its strongest neighbour that is still single. If none is strong, it joins the group
+    of its strongest, so that the leaves of a hub coarsen too.
+    """
+    group, count = np.empty(len(volume), np.int32), 0
+    for i in range(len(volume)):
+        group[i] = -1
+    for i in range(len(volume)):
+        if group[i] >= 0 or not volume[i]:
+            continue
+        single, taken, single_weight, taken_weight = -1, -1, 0.0, 0.0
+        for e in range(offsets[i], offsets[i + 1]):
+            j, weight = signed(columns[e]), weights[e]
+            if group[j] < 0:
+                if weight > single_weight and weight >= _STRONG * min(volume[i], volume[j]):
+                    single, single_weight = j, weight
+            elif weight > taken_weight and weight >= _STRONG * volume[i]:
+                taken, taken_weight = j, weight
+        if single < 0 <= taken:
+            group[i] = group[taken]
+        else:
+            group[i] = group[i if single < 0 else single] = count
+            count += 1
+    return group, count
+
+
+@kernel
+def _members(group: Array, count: int) -> tuple[Array, Array, Array]:
+    offsets = np.zeros(count + 2, np.uint32)
+    for i in range(len(group)):
+        offsets[group[i] + 2] += group[i] >= 0
+    for g in range(count):
+        offsets[g + 2] += offsets[g + 1]
+    nodes, ones = np.empty(offsets[-1], np.uint32), np.empty(offsets[-1])
+    for i in range(len(group)):
+        if group[i] >= 0:
+            nodes[offsets[group[i] + 1]], ones[offsets[group[i] + 1]] = i, 1.0
+            offsets[group[i] + 1] += 1
+    return offsets[:-1], nodes, ones
+
+
+@kernel
+def _contract(
+    offsets: Array, columns: Array, weights: Array, group: Array, starts: Array, nodes: Array
+) -> tuple[Array, Array, Array]:
+    """The graph of the groups, whose nodes are listed by `starts` and `nodes`."""
+    count, filled = len(starts) - 1, 0
+    new_offsets, slot = np.zeros(count + 1, np.uint32), np.zeros(count, np.uint32)
+    new_columns, new_weights = np.empty(len(columns), np.uint32), np.empty(len(columns))
+    for g in range(count):
+        for place in range(starts[g], starts[g + 1]):
+            for e in range(offsets[nodes[place]], offsets[nodes[place] + 1]):
+                other = group[columns[e]]
+                if other == g or other < 0:
+                    continue
+                if slot[other] > new_offsets[g]:
+                    new_weights[slot[other] - 1] += weights[e]
+                else:
+                    new_columns[filled], new_weights[filled] = other, weights[e]
+                    filled += 1
+                    slot[other] = filled
+        new_offsets[g + 1] = filled
+    return new_offsets, new_columns[:filled], new_weights[:filled]
+
+
+@kernel
+def _colour(offsets: Array, columns: Array, length: int) -> Array:
+    """Greedy colours for chunks of `length` consecutive nodes."""
+    n = len(offsets) - 1
+    colour = np.zeros((n + length - 1) // length, np.int64)
+    barred = np.zeros(len(colour) + 1, np.int64)
+    for chunk in range(len(colour)):
+        for e in range(offsets[chunk * length], offsets[min(n, (chunk + 1) * length)]):
+            if columns[e] < chunk * length:
+                barred[colour[columns[e] // length]] = chunk
+        while chunk and barred[colour[chunk]] == chunk:
+            colour[chunk] += 1
+    return colour

@@ -1,0 +1,94 @@
+"""Sparse LDLᵀ factors by QDLDL, of many matrices on one pattern, which is ordered once."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from dcr_lightning._linalg.compiled import Array, kernel
+from dcr_lightning._linalg.products import Csr, as_indices
+
+
+def factor_cost(widths: Array, entries: float) -> float:
+    """The nanoseconds for a factor, from the widths of the cuts of its pattern.
+
+    The widest cut leaves a dense block, and on a planar-like graph the smaller ones add a fixed
+    multiple of that. The constants were measured on grids, meshes and bands.
+    """
+    return 3e5 + 60.0 * entries + 10.0 * float(widths.max(initial=0)) ** 3
+
+
+class SparseFactor(NamedTuple):
+    """M[order][:, order] = (I + C) diag(pivots) (I + C)ᵀ. `lower` holds C by columns."""
+
+    lower: Csr
+    pivots: Array
+    order: Array
+
+    def solve(self, sides: Array, rows: Array) -> None:
+        """Overwrite those `rows` of `sides` with M⁻¹ times them. Short rows are padded with 0."""
+        work = 2.0 * len(rows) * len(self.lower.values)
+        _substitute.over(len(rows), work, *self.lower, self.pivots, self.order, rows, sides)
+
+
+class Ordering:
+    """For symmetric quasi-definite matrices with a full diagonal, and entries at `pairs` (2, P).
+
+    QDLDL keeps its ordering in an object that holds one factor. So each thread borrows such an
+    object, and the factor is copied out of it.
+    """
+
+    def __init__(self, pairs: Array, n: int) -> None:
+        self.pairs, self.size, nodes = pairs, n, np.arange(n)
+        places = np.concatenate([pairs.min(0), nodes]), np.concatenate([pairs.max(0), nodes])
+        self._upper = scipy.sparse.csc_matrix((np.arange(len(places[0])), places), (n, n))
+        self._idle: list[Any] = []
+        self._pattern: tuple[Array, Array, Array] | None = None
+
+    def factor(self, off_diagonal: Array, diagonal: Array) -> SparseFactor:
+        solver, matrix = self._borrow(), self._matrix(off_diagonal, diagonal)
+        solver.update(matrix, upper=True)
+        lower, pivots, order = solver.factors()
+        self._idle.append(solver)
+        if self._pattern is None:
+            self._pattern = as_indices(lower.indptr), as_indices(lower.indices), as_indices(order)
+        offsets, rows, order = self._pattern
+        return SparseFactor(Csr(offsets, rows, lower.data), pivots, order)
+
+    def _borrow(self) -> Any:
+        import qdldl
+
+        try:
+            return self._idle.pop()
+        except IndexError:
+            identity = self._matrix(np.zeros(self.pairs.shape[1]), np.ones(self.size))
+            return qdldl.Solver(identity, upper=True)
+
+    def _matrix(self, off_diagonal: Array, diagonal: Array) -> scipy.sparse.csc_matrix:
+        values, upper = np.concatenate([off_diagonal, diagonal]), self._upper
+        return scipy.sparse.csc_matrix(
+            (values[upper.data], upper.indices, upper.indptr), upper.shape
+        )
+
+
+@kernel
+def _substitute(
+    start: int, stop: int, offsets: Array, rows: Array, values: Array, pivots: Array, order: Array,
+    chosen: Array, sides: Array,
+) -> None:  # fmt: skip
+    n, y = len(pivots), np.empty(len(pivots))
+    for side in range(start, stop):
+        x = sides[chosen[side]]
+        for j in range(n):
+            y[j] = x[order[j]] if order[j] < len(x) else 0.0
+        for j in range(n):
+            value = y[j]
+            for e in range(offsets[j], offsets[j + 1] if value else offsets[j]):
+                y[rows[e]] -= values[e] * value
+        for j in range(n - 1, -1, -1):
+            value = y[j] / pivots[j]
+            for e in range(offsets[j], offsets[j + 1]):
+                value -= values[e] * y[rows[e]]
+            y[j] = value
+            if order[j] < len(x):
+                x[order[j]] = value

@@ -1,0 +1,105 @@
+"""Rough times of the methods, in nanoseconds on one CPU core, from a problem's structure alone.
+
+They decide only the order in which methods are tried, so an error of a factor of two does little
+harm. They depend on neither the machine nor its load, so a problem always takes the same route.
+"""
+
+import math
+
+import numpy as np
+
+from dcr_lightning._linalg.compiled import runs_compiled
+from dcr_lightning._linalg.sparse_cholesky import factor_cost
+from dcr_lightning._problem import Quadratic
+from dcr_lightning._problem.design import Dense, Sparse
+from dcr_lightning._problem.mixture import Mixing
+
+SET_UP = 3e6
+"""What any method but the dense one takes at the least."""
+_BLAS = 0.05
+"""A multiplication within a product of matrices."""
+_LARGEST_DENSE, _LARGEST_CUT = 4096, 3000
+_FACES = 5
+"""The factors that a search for the face takes."""
+
+
+def is_local(quadratic: Quadratic) -> bool:
+    """Whether A ties no two nodes together."""
+    return isinstance(quadratic.design, Mixing) or quadratic.design.has_diagonal_gram
+
+
+def dense(quadratic: Quadratic) -> float:
+    """Infinite unless H is small, or not much larger than the dense A that the user holds."""
+    design, (m, n) = quadratic.design, quadratic.design.shape
+    if isinstance(design, Mixing) or (
+        n > _LARGEST_DENSE and not (isinstance(design, Dense) and n <= 4 * m)
+    ):
+        return math.inf
+    local = design.has_diagonal_gram
+    forming = n * n * (5 + (0 if local else _BLAS * m))
+    # With a mask most entries are free. Otherwise the block of the free or the fixed ones is small.
+    solving = 3 * n * n + 2 * _BLAS * (n if local else n / 4) ** 3
+    return _hessians(quadratic) * forming + len(quadratic.b) * solving
+
+
+def sparse(quadratic: Quadratic) -> float:
+    """Infinite where the factor would fill in, and where there is no compiled route."""
+    design, topology = quadratic.design, quadratic.coupling.topology
+    local, (m, n) = is_local(quadratic), design.shape
+    if (
+        not runs_compiled(quadratic.b)
+        or quadratic.sum_to_one
+        or not (local or isinstance(design, Dense | Sparse))
+    ):
+        return math.inf
+    k, depth = design.channels, topology.adjacency.depth
+    entries: float
+    widths, entries = k * topology.adjacency.widths(), k * topology.num_edges + k * n
+    if isinstance(design, Dense):
+        widths, entries = widths + m, entries + m * n * (1 + m / 50)
+    elif isinstance(design, Sparse) and not local:
+        # A row of A is one more node in each cut that it crosses.
+        rows, levels = design.pattern.rows.array, depth[design.pattern.columns.array]
+        starts = np.flatnonzero(np.diff(rows, prepend=-1))
+        first, last = (
+            np.bincount(end.reduceat(levels, starts), minlength=len(widths))
+            for end in (np.minimum, np.maximum)
+        )
+        crossing = np.cumsum(first - last)
+        widths, entries = widths + crossing, entries + len(rows) * (1 + crossing.max() / 100)
+    if widths.max() > _LARGEST_CUT:
+        return math.inf
+    # With a mask and q ≥ 0, the maximum principle keeps x off its bounds.
+    inside = (
+        design.has_diagonal_gram and quadratic.feasible.lower is quadratic.feasible.upper is None
+    )
+    if inside and quadratic.linear_term.min() >= 0:
+        return (
+            _hessians(quadratic) * factor_cost(widths, entries) + len(quadratic.b) * 100 * entries
+        )
+    return len(quadratic.b) * (_FACES if local else 1) * factor_cost(widths, entries)
+
+
+def iterating(quadratic: Quadratic) -> tuple[float, int]:
+    """The time of an iteration, and how many a well-conditioned problem takes."""
+    design, count, (m, n) = quadratic.design, len(quadratic.b), quadratic.design.shape
+    k = design.channels
+    graph = k * 2 * quadratic.coupling.topology.num_edges + (4 + k) * n
+    if is_local(quadratic):
+        lanes = count if quadratic.coupling.weight.ndim > 1 or k > 1 else 1 + count / 3
+        return 3e5 + 8 * graph * lanes, 40
+    if isinstance(design, Dense):
+        gram = m * n * (0.3 * count if design.values.ndim > 2 else 0.3 + 2 * _BLAS * count)
+    else:
+        gram = count * (
+            1.5 * design.values.shape[-1] if isinstance(design, Sparse) else 30 * (m + n)
+        )
+    stiff = (
+        not isinstance(design, Dense)
+        and (quadratic.graph_diagonal.sum(-1) > quadratic.data_diagonal.sum(-1) / 2).any()
+    )
+    return 2e5 + gram + (10 if stiff else 2) * graph * count, 100
+
+
+def _hessians(quadratic: Quadratic) -> int:
+    return 1 if quadratic.shares_hessian else len(quadratic.b)

@@ -1,0 +1,221 @@
+"""The one judge of a solve: it keeps each instance's best point, and says when that is enough.
+
+Vectors stay on their device. What is known of each instance is a few numbers, which live on the
+host in NumPy, so a step waits for the device once and the bookkeeping costs it nothing.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.linalg import vector_norm
+
+from dcr_lightning._linalg.compiled import Array
+from dcr_lightning._problem import Quadratic, Solution
+from dcr_lightning._problem.feasible import Box
+from dcr_lightning._problem.gauge import unit
+from dcr_lightning._problem.solution import bound_multiplier
+from dcr_lightning._tensors import read, select_rows
+
+Monitor = Callable[[Tensor, Tensor, Tensor], None]
+"""Called after each step with the instances still running, their x and their residuals."""
+
+_ERROR_PER_TOLERANCE = 1e3
+"""The estimated relative error of x must be below this multiple of the tolerance."""
+_NEAR_ENOUGH = 10
+"""A residual within the tolerance, and this close to its target, does not earn another round."""
+
+
+class Point(NamedTuple):
+    """A feasible x for each instance, with what follows from it through A itself."""
+
+    x: Tensor
+    lam: Tensor
+    objective: Tensor
+    gradient: Tensor
+
+
+class Marks(NamedTuple):
+    """The KKT residual of each instance, the value that it should reach, and the unit of both."""
+
+    residual: Array
+    target: Array
+    unit: Array
+
+
+class Judge:
+    """`rows` are indices into the whole batch, in order."""
+
+    def __init__(
+        self,
+        quadratic: Quadratic,
+        tol: float,
+        max_iter: int | None,
+        x0: Tensor | None,
+        monitor: Monitor | None,
+    ) -> None:
+        self.quadratic, self.tol, self.monitor = quadratic, tol, monitor
+        self.count, self._precision = len(quadratic.b), torch.finfo(quadratic.b.dtype)
+        self._max_iter = 2**62 if max_iter is None else max_iter
+        self.iterations, self._reported = np.zeros((2, self.count), np.int64)
+        self._initial, self._data, stiffness = _survey(quadratic)
+        # Where A has a null space a weak graph is all that acts on it, and no step need show that.
+        self._amplification = np.fmax(1, 1 / stiffness)
+        """An estimate of ‖H⁻¹ diag(H)‖, raised by each step that shows it to be larger."""
+        self.cold = x0 is None or not x0.any()
+        if self.cold and quadratic.lower is quadratic.upper is None and not quadratic.sum_to_one:
+            self._start_at_zero()
+            return
+        x = torch.zeros_like(quadratic.linear_term) if x0 is None else x0
+        x = x if quadratic.unobserved is None else x * ~quadratic.unobserved
+        self.best, self.marks, self._objective = self._judged(
+            self.all, quadratic.feasible.restore(x)
+        )
+
+    @property
+    def all(self) -> Array:
+        return np.arange(self.count)
+
+    def index(self, rows: Array) -> Tensor | None:
+        """`rows` as torch takes them: None if they are all."""
+        return None if len(rows) == self.count else torch.from_numpy(rows).to(self.best.x.device)
+
+    def start(self, rows: Array) -> tuple[Tensor, Tensor]:
+        """The best x of some instances, and its gradient. They may not be changed in place."""
+        index = self.index(rows)
+        return select_rows(self.best.x, index), select_rows(self.best.gradient, index)
+
+    @staticmethod
+    def norms(feasible: Box, scale: Tensor, x: Tensor, pull: Tensor) -> list[Tensor]:
+        """What `measure` needs of a point, in whatever order its entries are."""
+        violation = feasible.violation(x, pull, scale)
+        return [vector_norm(v, dim=-1) for v in (violation, scale * x, violation / scale, x)]
+
+    def measure(self, rows: Array, norms: Array) -> Marks:
+        """A small residual bounds the error of x only up to the conditioning.
+
+        The violation over the scale is the step that each entry would take on its own, and the
+        error of x is about the amplification times that step. If that is too large, the target
+        falls below the tolerance by the same factor, though not below what rounding leaves.
+        """
+        violation, scaled, step, size = norms
+        magnitude = scaled + self._data[rows]
+        measure = unit(self._initial[rows], magnitude, self.quadratic.b.dtype, self._precision.tiny)
+        error = self._amplification[rows] * step / size
+        wanted = violation * (_ERROR_PER_TOLERANCE * self.tol) / error
+        target = (
+            np.maximum(np.where(size > 0, wanted, np.nan), 4 * self._precision.eps * magnitude)
+            / measure
+        )
+        return Marks(violation / measure, np.fmin(target, self.tol), measure)
+
+    def observe(self, rows: Array, amplification: Array) -> None:
+        self._amplification[rows] = np.fmax(self._amplification[rows], amplification)
+
+    def steps_left(self, rows: Array) -> Array:
+        return self._max_iter - self.iterations[rows]
+
+    def report(self, rows: Array, x: Tensor, residual: Array) -> None:
+        if self.monitor is not None and len(rows):
+            self._reported[rows] = self.iterations[rows]
+            self.monitor(torch.from_numpy(rows).to(x.device), x, x.new_tensor(residual))
+
+    def offer(self, rows: Array, x: Tensor) -> None:
+        """Judge points afresh, and keep those that are better than the best so far."""
+        new, marks, objective = self._judged(rows, x)
+        if self.monitor is not None and (self._reported[rows] < self.iterations[rows]).any():
+            self.report(rows, new.x, marks.residual)
+        old = self.marks.residual[rows]
+        lower = (objective < self._objective[rows]) & (
+            (old > self.tol) | (marks.residual <= self.tol)
+        )
+        better = (marks.residual < old) | lower
+        if len(rows) == self.count and better.all():
+            self.best, self.marks, self._objective = new, marks, objective
+            return
+        for mine, theirs in zip((*self.marks, self._objective), (*marks, objective), strict=True):
+            mine[rows[better]] = theirs[better]
+        places, chosen = (
+            torch.from_numpy(v).to(x.device) for v in (rows[better], better.nonzero()[0])
+        )
+        self.best = Point._make(
+            mine.index_copy(0, places, theirs[chosen])
+            for mine, theirs in zip(self.best, new, strict=True)
+        )
+
+    def wants_more(self) -> Array:
+        """Which instances need another round, and have the iterations left for it."""
+        enough = np.fmin(_NEAR_ENOUGH * self.marks.target, self.tol)
+        return (self.marks.residual > enough) & (self.iterations < self._max_iter)
+
+    def solution(self, method: str) -> Solution:
+        (x, lam, objective, gradient), residual = self.best, self.marks.residual
+        mu = bound_multiplier(self.quadratic, x, gradient)
+        steps, converged = (
+            torch.from_numpy(v).to(x.device) for v in (self.iterations, residual <= self.tol)
+        )
+        return Solution(
+            x.contiguous(), lam, mu, objective, x.new_tensor(residual), steps, converged, method
+        )
+
+    def _judged(self, rows: Array, x: Tensor) -> tuple[Point, Marks, Array]:
+        index = None if len(rows) == self.count else self.index(rows)
+        quadratic, scale = self.quadratic.select(index), select_rows(self.quadratic.scale, index)
+        x = _without_dust(quadratic.feasible, x, scale)
+        x = quadratic.feasible.restore(x) if quadratic.sum_to_one else x
+        point = Point(x, *quadratic.evaluate(x))
+        pull = quadratic.feasible.multiplier(x, point.gradient)
+        values = read(*self.norms(quadratic.feasible, scale, x, pull), point.objective)
+        return point, self.measure(rows, values[:4]), values[4]
+
+    def _start_at_zero(self) -> None:
+        """Here no product with A is needed, and the gauge holds the norms."""
+        quadratic, nothing = self.quadratic, np.zeros(self.count)
+        gradient, objective = -quadratic.linear_term, quadratic.gauge.data.square() / 2
+        self.best = Point(
+            torch.zeros_like(gradient), -quadratic.weights * quadratic.b, objective, gradient
+        )
+        self.marks = self.measure(self.all, np.array([self._initial, nothing, nothing, nothing]))
+        self._objective = self._data**2 / 2
+
+
+def _without_dust(feasible: Box, x: Tensor, scale: Tensor) -> Tensor:
+    """Put on its bound each entry whose distance from it is lost in the rounding of the largest.
+
+    That must hold both for x and in the units of H, either of which may span many decades.
+    """
+    size, share = x.abs(), 4 * torch.finfo(x.dtype).eps
+    slack = torch.minimum(
+        size.amax(-1, keepdim=True), (scale * size).amax(-1, keepdim=True) / scale
+    ).mul_(share)
+    x = x.where(feasible.above(x) > slack, 0 if feasible.lower is None else feasible.lower)
+    return x if feasible.upper is None else x.where(feasible.upper - x > slack, feasible.upper)
+
+
+def _survey(quadratic: Quadratic) -> tuple[Array, Array, Array]:
+    """The gauge's two norms and tr(αP) / tr(AᵀWA). Refuses data on which they would mislead."""
+    gauge, topology, dtype = quadratic.gauge, quadratic.topology, quadratic.b.dtype
+    graph, data = quadratic.graph_diagonal, quadratic.feasible.common_unit(quadratic.data_diagonal)
+    sums = [graph.sum(-1), data.sum(-1)]
+    if topology.num_components > 1 or quadratic.design.channels > 1:
+        ratio = torch.div(*(topology.component_sums(quadratic.split(v)) for v in (graph, data)))
+        sums.append(ratio.nan_to_num(posinf=0).amax((-2, -1)))
+    initial, size, graph_trace, data_trace, *worst = read(gauge.initial, gauge.data, *sums)
+    overflow = not np.isfinite(initial + size + graph_trace + data_trace).all()
+    plain = quadratic.lower is quadratic.upper is None
+    if overflow or (
+        plain and not initial.all() and (quadratic.linear_term[gauge.initial == 0] > 0).any()
+    ):
+        raise ValueError(
+            f"the squares of A, b or alpha are beyond the range of {dtype}; rescale them"
+        )
+    stiffness = graph_trace / data_trace
+    highest = (worst[0] if worst else stiffness).max(initial=0, where=data_trace > 0)
+    if highest * torch.finfo(dtype).eps > 2e-3:
+        raise ValueError(
+            f"alpha L outweighs AᵀWA {highest:.0e} times on a component of the graph, so the data "
+            f"are lost in the rounding of {dtype}; lower alpha, or rescale A and b"
+        )
+    return initial, size, stiffness

@@ -1,0 +1,127 @@
+"""A dense H on the CPU: the compiled active-set method, with instances shared among threads.
+
+Its work grows with the free block. Where a batch shares a well-conditioned H and few bounds are
+active, the dual is the smaller problem. With G = H⁻¹ and x̂ the minimiser without bounds, it is
+
+    minimise ½ μᵀGμ + (x̂ − lower)ᵀμ over μ ≥ 0,      and then x = x̂ + Gμ.
+
+That has the same form, so the same kernel solves it.
+"""
+
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dcr_lightning._linalg.active_set import solve_each
+from dcr_lightning._linalg.compiled import Array, host
+from dcr_lightning._linalg.updated_factor import DEPENDENT
+from dcr_lightning._problem import Quadratic
+from dcr_lightning._solver.judge import Judge
+from dcr_lightning._solver.methods.base import MAX_ENTRIES, Method
+
+_WELL_CONDITIONED = 1e4
+"""The largest diag(G) diag(H) at which x from the dual seldom needs refining."""
+_REPAYS_INVERSE = 8
+"""The instances from which G pays."""
+
+
+class ActiveSet(Method):
+    name = "active-set"
+
+    def __init__(self, quadratic: Quadratic) -> None:
+        super().__init__(quadratic)
+        self._hessian = quadratic.hessian()
+
+    @classmethod
+    def capacity(cls, quadratic: Quadratic) -> int:
+        m, n = quadratic.design.shape
+        return (
+            len(quadratic.b) if quadratic.shares_hessian else max(1, MAX_ENTRIES // (n * max(m, n)))
+        )
+
+    def improve(self, judge: Judge, rows: Array, running: Array) -> tuple[Tensor, Array]:
+        start, gradient = judge.start(rows)
+        n = start.shape[-1]
+        lower, upper = (_rows(bound, n) for bound in self.quadratic.feasible.bounds(start))
+        limit = np.minimum(judge.steps_left(rows), 100 + 10 * n) * running
+        # Later rounds refine from a true gradient, whose accuracy the dual would lose.
+        first = not judge.iterations[rows].any()
+        x, rounds, pivots = self._solve(start, gradient, lower, upper, limit, dual=first)
+        judge.iterations[rows] += rounds
+        judge.observe(rows, 1 / np.abs(pivots))
+        return torch.from_numpy(x), running & first
+
+    def solve_face(self, free: Tensor, v: Tensor, goal: Tensor, running: Array) -> Tensor:
+        upper = np.where(host(free), np.inf, 0)
+        u, _, pivots = self._solve(
+            torch.zeros_like(v), -v, -upper, upper, running.astype(np.int64), True
+        )
+        u[pivots < DEPENDENT] = np.nan  # The shortest solution is wanted, and this is not it.
+        return torch.from_numpy(u)
+
+    def _solve(
+        self, start: Tensor, gradient: Tensor, lower: Array, upper: Array, limit: Array, dual: bool
+    ) -> tuple[Array, Array, Array]:
+        """x, the rounds, and the least relative pivots²."""
+        x = start.numpy().copy()
+        if not dual or self._inverse is None:
+            return x, *_run(self._hessian, x, gradient.numpy().copy(), lower, upper, limit)
+        unbounded = torch.addmm(start, gradient, self._inverse, alpha=-1).numpy()
+        # Each entry heeds the bound that it crosses, or else its lower one. Another round, on H,
+        # deals with any that then cross the other.
+        high = (unbounded > upper) | (lower == -np.inf)
+        bound = np.where(high, upper, lower)
+        small = 3 * np.count_nonzero((unbounded < lower) | (unbounded > upper), axis=1) < x.shape[1]
+        exists, pinned = np.isfinite(bound), lower == upper
+        bound = np.where(exists, bound, 0)
+        signs = (
+            np.where(exists & (high | pinned), -np.inf, 0),
+            np.where(exists & (~high | pinned), np.inf, 0),
+        )
+        mu, slack = np.zeros_like(x), unbounded - bound
+        rounds, pivots = _run(self._inverse, mu, slack, *signs, limit * small)
+        rounds, pivots = (
+            np.maximum(rounds, limit * small > 0),
+            np.minimum(pivots, self._least_pivot),
+        )
+        np.copyto(
+            x,
+            np.clip(slack * (mu == 0) + bound, lower, upper),
+            where=(small & (limit > 0))[:, None],
+        )
+        if small.all():
+            return x, rounds, pivots
+        more, others = _run(self._hessian, x, gradient.numpy().copy(), lower, upper, limit * ~small)
+        return x, rounds + more, np.minimum(pivots, others)
+
+    @cached_property
+    def _inverse(self) -> Tensor | None:
+        if self._hessian.ndim > 2 or len(self.quadratic.b) < _REPAYS_INVERSE:
+            return None
+        factor, failed = torch.linalg.cholesky_ex(self._hessian.T, upper=True)
+        if failed or (self._hessian.diagonal() / factor.diagonal() ** 2).max() > _WELL_CONDITIONED:
+            return None
+        inverse = torch.cholesky_inverse(factor, upper=True).T.contiguous()
+        self._least_pivot = 1 / (inverse.diagonal() * self._hessian.diagonal()).max().item()
+        return inverse if self._least_pivot * _WELL_CONDITIONED > 1 else None
+
+
+def _run(
+    matrix: Tensor, x: Array, g: Array, lower: Array, upper: Array, limit: Array
+) -> tuple[Array, Array]:
+    (count, n), report = x.shape, np.zeros((2, len(x)))
+    report[1] = 1
+    matrices = host(matrix).reshape(-1, n, n)
+    solve_each.over(count, 10.0 * count * n * n, matrices, x, g, lower, upper, limit, report)
+    return report[0].astype(np.int64), report[1]
+
+
+def _rows(bound: Tensor, n: int) -> Array:
+    values = bound.numpy()
+    return (
+        np.full((1, n), values[0])
+        if values.shape == (1,)
+        else np.ascontiguousarray(values.reshape(-1, n))
+    )

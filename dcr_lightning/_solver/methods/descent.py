@@ -1,0 +1,224 @@
+"""Projected Newton steps, for every method that solves linear systems on a face.
+
+A step frees the entries that no bound holds, solves for the minimiser of that face by conjugate
+gradients, and projects the result back onto the feasible set. If that does not lower f enough the
+step is shortened, but never to less than the first bound on its way. After a shortened step the
+face only shrinks. So every point is feasible, f never rises, and a run of short steps is finite.
+
+A method is then a product with H and a preconditioner. An exact factor makes one iteration enough,
+and one that rounding or a stale L† has spoilt costs a few more.
+"""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.linalg import vector_norm
+
+from dcr_lightning._linalg.cg import Stopping, conjugate_gradient
+from dcr_lightning._linalg.compiled import Array
+from dcr_lightning._linalg.products import dot
+from dcr_lightning._problem import Quadratic
+from dcr_lightning._problem.feasible import Box
+from dcr_lightning._solver.judge import Judge, Marks
+from dcr_lightning._solver.methods.base import Method
+from dcr_lightning._solver.methods.line_search import Step, projected_search
+from dcr_lightning._sparse import Multiplier
+from dcr_lightning._tensors import flags, read
+
+_WRONG_FACE = 2.0
+"""CG stops once the whole violation is this many times what is left of it on the face."""
+_PATIENCE = 8
+
+
+@dataclass
+class _State:
+    """Where a batch has got to. The gradient is the method's own, and so not to be trusted."""
+
+    x: Tensor
+    gradient: Tensor
+    free: Tensor
+    running: Array
+    marks: Marks
+    lowest: Array
+    """The lowest residual so far."""
+    gained: Array
+    strikes: Array
+    """The steps since the residual or f last fell by more than rounding would explain."""
+
+    def record(self, step: Step, marks: Marks, eps: float) -> None:
+        """A short step that gains nothing still shrinks the face, so it counts for little."""
+        self.marks, self.gained = marks, self.gained + step.gain
+        real = (step.gain > eps * self.gained) | (marks.residual < self.lowest / 2)
+        short = (step.length >= 0) & (step.length < 1)
+        self.strikes = np.where(real, 0, self.strikes + np.where(short, 0.05, 1))
+        self.lowest = np.fmin(self.lowest, marks.residual)
+        self.running = self.running & (marks.residual > marks.target) & (self.strikes < _PATIENCE)
+
+
+class Descent(Method):
+    """All its tensors are in the layout that `enter` gives them."""
+
+    exact: ClassVar[bool] = False
+    """Whether the preconditioner is meant to be the inverse."""
+
+    def __init__(self, quadratic: Quadratic, budget: int = 2**62) -> None:
+        super().__init__(quadratic)
+        self._budget = budget
+        self._inverse: Multiplier = torch.clone
+        self._prepared: Tensor | None = None
+
+    @abstractmethod
+    def product(self, v: Tensor) -> Tensor:
+        """Hv."""
+
+    @abstractmethod
+    def preconditioner(self, free: Tensor) -> Multiplier:
+        """r ↦ roughly H⁻¹r on the face, and exactly a direction within it."""
+
+    def relax(self, x: Tensor, gradient: Tensor, accuracy: float) -> tuple[Tensor, Tensor]:
+        """A cheap move downhill that finds much of the face, if the method has one.
+
+        It need not change x by less than the share `accuracy`.
+        """
+        return x, gradient
+
+    def enter(self, v: Tensor) -> Tensor:
+        return v
+
+    def leave(self, v: Tensor) -> Tensor:
+        return v
+
+    @property
+    def block(self) -> int:
+        """How many iterations go by between checks."""
+        return 1
+
+    @property
+    def spent(self) -> bool:
+        return self._budget <= 0
+
+    @cached_property
+    def feasible(self) -> Box:
+        return self.quadratic.feasible.map(self.enter)
+
+    @cached_property
+    def scale(self) -> Tensor:
+        return self.enter(self.quadratic.scale)
+
+    def improve(self, judge: Judge, rows: Array, running: Array) -> tuple[Tensor, Array]:
+        x, gradient = map(self.enter, judge.start(rows))
+        x, gradient = self.relax(x, gradient, judge.tol / 100)
+        pull = self.feasible.multiplier(x, gradient)
+        marks = self._marks(judge, rows, x, pull)
+        if (marks.residual <= marks.target)[running].all():
+            judge.iterations[rows] += running
+            return self.leave(x), np.zeros_like(running)
+        # From nothing, a factor's first step is to the minimiser without bounds.
+        hopeful = self.exact and judge.cold and not judge.iterations[rows].any()
+        free = self._face(x, torch.zeros_like(pull) if hopeful else pull)
+        zeros = np.zeros(len(rows))
+        state = _State(x, gradient, free, running, marks, marks.residual, zeros, zeros)
+        few = len(rows) // 4 if self.narrows and x.numel() > 2**17 else 0
+        while True:
+            self._step(state, judge, rows)
+            if state.running.sum() <= few or self.spent:
+                return self.leave(state.x), state.running
+
+    def solve_face(self, free: Tensor, v: Tensor, goal: Tensor, running: Array) -> Tensor:
+        self._budget = max(self._budget, 1000 + 2 * v.shape[-1])
+        return self.leave(self.direction(self.enter(free), self.enter(v), goal, running)[0])
+
+    def _step(self, state: _State, judge: Judge, rows: Array) -> None:
+        x, free, running, feasible = state.x, state.free, state.running, self.feasible
+        pull = feasible.multiplier(x, state.gradient)
+        goal = x.new_tensor(state.marks.target * state.marks.unit / 2)
+        direction, unfinished = self.direction(free, -pull, goal, running, x)
+        step = projected_search(self.product, feasible, self.scale, x, pull, direction, free)
+        state.x, state.gradient = step.x, state.gradient + step.image
+        if unfinished:
+            state.x, state.gradient = self.relax(state.x, state.gradient, judge.tol / 100)
+
+        pull = feasible.multiplier(state.x, state.gradient)
+        judge.observe(rows, step.amplification)
+        judge.iterations[rows] += running
+        state.record(step, self._marks(judge, rows, state.x, pull), torch.finfo(x.dtype).eps)
+        state.running &= judge.steps_left(rows) > 0
+        if judge.monitor is not None:
+            points = self.leave(state.x)[flags(running, x)[:, 0]]
+            judge.report(rows[running], points, state.marks.residual[running])
+        if not state.running.any():
+            return
+
+        state.free = self._face(state.x, pull)
+        if (short := (step.length >= 0) & (step.length < 1)).any():
+            blocked = feasible.reach(x, direction) <= x.new_tensor(step.length)[:, None]
+            kept = feasible.interior(state.x) | (free & ~blocked)
+            state.free = torch.where(flags(short, x), kept, state.free)
+        if self.exact and not state.running.all():  # A finished instance keeps its factor.
+            state.free = torch.where(flags(state.running, x), state.free, free)
+
+    def _marks(self, judge: Judge, rows: Array, x: Tensor, pull: Tensor) -> Marks:
+        return judge.measure(rows, read(*judge.norms(self.feasible, self.scale, x, pull)))
+
+    def _face(self, x: Tensor, pull: Tensor) -> Tensor:
+        free = self.feasible.face(x, pull)
+        return free if self._observed is None else free & self._observed
+
+    @cached_property
+    def _observed(self) -> Tensor | None:
+        unobserved = self.quadratic.unobserved
+        return None if unobserved is None else self.enter(~unobserved)
+
+    def prepare(self, free: Tensor) -> bool:
+        """Make the preconditioner for a face, unless the last one is it. Returns whether it did."""
+        if self._prepared is not None and (self._prepared is free or self._prepared.equal(free)):
+            return False
+        self._prepared, self._inverse = None, torch.clone  # Free the old one first.
+        self._inverse, self._prepared = self.preconditioner(free), free
+        return True
+
+    def direction(
+        self, free: Tensor, rhs: Tensor, goal: Tensor, running: Array, x: Tensor | None = None
+    ) -> tuple[Tensor, bool]:
+        """CG on the face. From a point x, it stops early once the face is plainly the wrong one.
+
+        Returns the step, and whether any row stopped short of its goal.
+        """
+        self.prepare(free)
+        feasible, scale, inverse = self.feasible, self.scale, self._inverse
+        reciprocal = free / scale
+        # Each row gets a unit size, so that none is lost beside another or out of range.
+        unit = vector_norm(rhs * reciprocal, dim=-1, keepdim=True)
+        unit = unit.where(unit > 0, 1)
+
+        def within(v: Tensor) -> Tensor:
+            """A mask is exact, but rounding in a preconditioner would let the sums drift."""
+            return feasible.tangent(v, free) if self.quadratic.sum_to_one else v
+
+        def size(remainder: Tensor) -> Tensor:
+            scaled = within(remainder) * reciprocal
+            return dot(scaled, scaled)
+
+        def wrong_face(change: Tensor, remainder: Tensor, left: Tensor) -> Tensor:
+            assert x is not None
+            trial = torch.addcmul(x, unit, change)
+            pull = feasible.multiplier(trial, remainder * -unit)
+            violation = feasible.violation(trial, pull, scale).div_(unit)
+            return dot(violation, violation) > _WRONG_FACE**2 * left
+
+        goal = (goal.unsqueeze(-1) / unit).clamp(min=10 * torch.finfo(rhs.dtype).eps).square()
+        limit = min(self._budget, 30 if self.exact else 5000)
+        stopping = Stopping(size, goal, limit, self.block, None if x is None else wrong_face)
+        change, unfinished, used = conjugate_gradient(
+            self.product,
+            lambda r: within(inverse(within(r))),
+            rhs * (flags(running, rhs) / unit),
+            stopping,
+        )
+        self._budget -= used
+        return change.mul_(unit), unfinished

@@ -1,0 +1,132 @@
+"""Node blocks: a mask, or `unmix`, where A ties no two nodes together.
+
+H is then the graph plus a number or a k × k block at each node. On the CPU, sweeps that minimise at
+one node after another find the face, and multigrid solves on it. This is truncated nonsmooth Newton
+multigrid (Gräser and Sander). Other devices apply the same levels in torch, with no sweeps.
+"""
+
+import math
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.linalg import vector_norm
+
+from dcr_lightning._linalg.block_nodes import BlockNodes, Blocks
+from dcr_lightning._linalg.compiled import Array, runs_compiled
+from dcr_lightning._linalg.device_nodes import DeviceNodes
+from dcr_lightning._linalg.frame import Frame
+from dcr_lightning._linalg.levels import Level
+from dcr_lightning._linalg.multigrid import Relaxer, System
+from dcr_lightning._linalg.scalar_nodes import ScalarNodes
+from dcr_lightning._problem import Quadratic
+from dcr_lightning._problem.mixture import Mixing
+from dcr_lightning._solver.methods.descent import Descent
+from dcr_lightning._sparse import Multiplier
+
+_SWEEPS, _BLOCK_GAIN = 4, 0.5
+"""A block of so many sweeps must shrink the next one's change by this, or multigrid is faster."""
+_OMEGA = 1.5
+"""The most over-relaxation for sweeps that only look for the face."""
+
+
+class Nodes(Descent):
+    name = "nodes"
+    narrows = True
+
+    def __init__(self, quadratic: Quadratic, budget: int = 2**62) -> None:
+        super().__init__(quadratic, budget)
+        (topology, weight, excess), design = quadratic.coupling, quadratic.design
+        lanes = weight.ndim == 1 and not isinstance(design, Mixing)
+        self._frame = frame = Frame(topology.adjacency, len(quadratic.b), design.channels, lanes)
+        ground = weight.new_zeros(design.shape[1]) if excess is None else excess
+        level = frame.level(weight)
+        self._system: System
+        self._sweeps_pay = not isinstance(design, Mixing)
+        if isinstance(design, Mixing):
+            system = _block_system(quadratic, design, frame, level, frame.on_host(ground))
+            self._system = system if runs_compiled(weight) else DeviceNodes(system, weight)
+        else:
+            self._system = frame.scalar_system(level, ground + quadratic.data_diagonal)
+
+    @property
+    def block(self) -> int:
+        return 1 if self.scale.is_cpu else 3
+
+    def enter(self, v: Tensor) -> Tensor:
+        return self._frame.enter(v)
+
+    def leave(self, v: Tensor) -> Tensor:
+        return self._frame.leave(v)
+
+    def product(self, v: Tensor) -> Tensor:
+        return self._frame.product(self._system)(v)
+
+    def preconditioner(self, free: Tensor) -> Multiplier:
+        return self._frame.preconditioner(self._system, free)
+
+    def relax(self, x: Tensor, gradient: Tensor, accuracy: float) -> tuple[Tensor, Tensor]:
+        """Blocks of sweeps, for as long as they gain faster than multigrid would."""
+        if not isinstance(self._system, ScalarNodes | BlockNodes):
+            return x, gradient
+        moved, allowed = self._frame.by_node(x), math.inf
+        while True:
+            before, moved = moved, moved.clone()
+            for _ in range(_SWEEPS):
+                self._sweep(moved.numpy())
+            if not self._sweeps_pay:
+                break
+            change = torch.dist(moved, before).item()
+            if change <= accuracy * vector_norm(moved):
+                break
+            allowed = _BLOCK_GAIN * min(allowed, 2 * change)
+            self._sweeps_pay = change < allowed / _BLOCK_GAIN
+        gradient = self._system.product(moved).sub_(self._linear_term)
+        return self._frame.by_instance(moved), self._frame.by_instance(gradient)
+
+    @cached_property
+    def _sweep(self) -> Relaxer:
+        """With Young's ω for the slowest mode that a glance shows, which is the constant."""
+        assert isinstance(self._system, ScalarNodes | BlockNodes)
+        floor, degree = (
+            torch.from_numpy(self._system.floor),
+            torch.from_numpy(self._system.level.degree)[:, None],
+        )
+        held = (floor * degree / (floor + degree)).nan_to_num_(0.0).sum(0).mean() / degree.sum()
+        omega = 2 / (1 + math.sqrt(min(max(2 * held.nan_to_num(1.0).item(), 0.0), 1.0)))
+        self._sweeps_pay &= (omega - 1) ** _SWEEPS < _BLOCK_GAIN
+        omega = omega if self._sweeps_pay else min(omega, _OMEGA)
+        return self._system.relaxer(self._linear_term.numpy(), self._bounds, omega)
+
+    @cached_property
+    def _linear_term(self) -> Tensor:
+        return self._frame.by_node(self.enter(self.quadratic.linear_term))
+
+    @cached_property
+    def _bounds(self) -> tuple[Array, Array]:
+        """A row for each node, or one for all."""
+        lower, upper = (
+            np.full((1, self._linear_term.shape[1]), bound.item())
+            if bound.numel() == 1
+            else self._frame.by_node(bound).numpy()
+            for bound in self.feasible.bounds(self.scale)
+        )
+        return lower, upper
+
+
+def _block_system(
+    quadratic: Quadratic, design: Mixing, frame: Frame, level: Level, ground: Array
+) -> BlockNodes:
+    grams, mass = (part.cpu().double() for part in design.node_grams(quadratic.weights))
+    count, n, k = frame.count, mass.shape[-1], design.channels
+    grams, per_node = grams.expand(count, -1, k, k), grams.shape[-3] > 1
+    order = np.arange(n) if frame.adjacency.order is None else frame.adjacency.order.array
+    masses = mass.expand(count, n).numpy()[:, order].ravel()
+    matrices = np.ascontiguousarray(
+        (grams.numpy()[:, order] if per_node else grams.numpy()).reshape(-1, k, k)
+    )
+    which = np.arange(count * n) // (1 if per_node else n)
+    least = torch.linalg.eigvalsh(torch.from_numpy(matrices))[:, 0].numpy()
+    floor = (masses * least[which] + ground.min(1))[:, None]
+    return BlockNodes(level, Blocks(matrices, which, masses, ground), floor, quadratic.sum_to_one)

@@ -1,0 +1,103 @@
+"""The compiled kernels against NumPy and SciPy, at sizes that do not divide evenly."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+import torch
+
+import dcr_lightning as dcr
+from benchmarks.sparse_families import FAMILIES
+from dcr_lightning._linalg import compiled, products
+from dcr_lightning._linalg.cg import Stopping, conjugate_gradient
+from dcr_lightning._linalg.frame import Frame
+from tests.solver.helpers import close, randn
+
+
+@pytest.fixture(params=[1, 3, 7])
+def threads(request, monkeypatch):
+    """Cut even small work, as for so many threads."""
+    monkeypatch.setattr(torch, "get_num_threads", lambda: request.param)
+    monkeypatch.setattr(compiled, "SHARED_WORK", 1)
+
+
+@pytest.mark.parametrize("m", [1, 5, 503])
+def test_passes_over_a_dense_matrix(threads, m):
+    A, x, b, w = randn(m, 41), randn(41), randn(m), randn(m, seed=1).clamp(min=0)
+    close(products.combine_rows(w, A), w @ A)
+    close(products.combine_rows(w, A, squared=True), w @ A.square())
+    misfit, pull = products.there_and_back(A, x, b, w)
+    close(misfit, A @ x - b)
+    close(pull, w * (A @ x - b) @ A)
+
+
+@pytest.mark.parametrize("lanes", [1, 2, 8, 9, 16, 37])
+def test_a_sparse_product_with_many_right_hand_sides(threads, lanes):
+    matrix = scipy.sparse.random_array((53, 31), density=0.1, rng=0, format="csr")
+    csr = products.Csr(*map(products.as_indices, (matrix.indptr, matrix.indices)), matrix.data)
+    x = randn(31, lanes).numpy()
+    np.testing.assert_allclose(products.csr_product(csr, x), matrix @ x, atol=1e-14)
+
+
+def test_inner_products_of_lanes(threads):
+    left, right = randn(40_001, 7).T, randn(7, 40_001)
+    close(products.dot(left, right)[:, 0], (left * right).sum(-1))
+
+
+@pytest.mark.parametrize("n", [399, 400, 613])
+def test_a_symmetric_product(n):
+    A, w = randn(30, n), randn(30, 1)
+    with torch.no_grad():
+        close(products.symmetric_product(A, w * A), A.T @ (w * A))
+
+
+def test_the_laplacian_of_a_batch_that_goes_in_parts():
+    graph, x = dcr.Graph.grid(20, 20, jitter=0.5), randn(700, 400)
+    product = graph._topology.laplacian_product(graph.edge_weight, x)
+    close(product, x @ graph.laplacian().to_dense())
+
+
+@pytest.mark.parametrize("weight", [0.0, 1.0, 2.0])
+@pytest.mark.parametrize("bad", [torch.nan, -torch.inf])
+def test_a_bad_entry_of_a_large_matrix_is_named(weight, bad):
+    A, weights = randn(800, 300), torch.ones(800)
+    A[799, 7], weights[799] = bad, weight
+    with pytest.raises(ValueError, match=r"A\[799, 7\] is"):
+        dcr.solve(A, randn(800), dcr.Graph.chain(300), weights=weights)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("decades", [0, 3])
+def test_multigrid_takes_few_iterations_on_any_graph_and_face(family, decades):
+    rng = np.random.default_rng(0)
+    graph = dcr.Graph.from_edges(FAMILIES[family](4900, rng))
+    weight = torch.from_numpy(10 ** rng.uniform(-decades, decades, graph.num_edges))
+    ground, free = 1e3 * (randn(4900) > 2.3).double(), randn(2, 4900, seed=1) < 2.5
+    frame = Frame(graph._topology.adjacency, 2, 1, lanes=True)
+    system, truth = frame.scalar_system(frame.level(weight), ground), randn(2, 4900) * free
+    rhs = (graph._topology.laplacian_product(weight, truth) + ground * truth) * free
+    stopping = Stopping(
+        lambda r: (r * free).square().sum(-1, keepdim=True), rhs.norm() ** 2 / 1e24, 70
+    )
+    cycle = frame.outside(frame.preconditioner(system, frame.enter(free)))
+    x, unfinished, _ = conjugate_gradient(
+        frame.outside(frame.product(system)), cycle, rhs, stopping
+    )
+    assert not unfinished
+    close(x, truth, 1e-5)
+
+
+@pytest.mark.parametrize(
+    "work",
+    [
+        lambda: dcr.solve(randn(60, 50), randn(300, 60), dcr.Graph.chain(50)),
+        lambda: dcr.solve(None, randn(44**3), dcr.Graph.lattice(44, 44, 44), 30.0),
+        lambda: dcr.solve(None, randn(300, 400), dcr.Graph.grid(20, 20)),
+        lambda: dcr.unmix(randn(9, 6) + 2, randn(8100, 9) + 1, dcr.Graph.grid(90, 90), 30.0),
+    ],
+)
+def test_the_answer_does_not_depend_on_how_the_work_is_shared(monkeypatch, work):
+    answers = []
+    for count in (1, 2, 5):
+        monkeypatch.setattr(torch, "get_num_threads", lambda count=count: count)
+        answers.append(work().x)
+    assert all(torch.equal(answers[0], other) for other in answers[1:])
