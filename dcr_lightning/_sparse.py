@@ -56,14 +56,23 @@ class Pattern:
 
     def multiply(self, values: Tensor, x: Tensor) -> Tensor:
         """Mx for x of shape (..., columns). Every transform of torch can pass through this."""
-        terms = values * pick(x, self.columns.on(x.device))
-        return sum_into(terms, self.rows.on(x.device), self.shape[0])
+        return self.row_sums(values * pick(x, self.columns.on(x.device)))
+
+    def row_sums(self, values: Tensor) -> Tensor:
+        return sum_into(values, self.rows.on(values.device), self.shape[0])
+
+    def require_finite(self, values: Tensor, name: str) -> None:
+        if not values.isfinite().all():
+            *batch, entry = (~values.isfinite()).nonzero()[0].tolist()
+            place = ", ".join(map(str, [*batch, self.rows.array[entry], self.columns.array[entry]]))
+            value = values[*batch, entry].item()
+            raise ValueError(f"{name}[{place}] is {value}; {name} must be finite")
 
     def multiplier(self, values: Tensor) -> Multiplier:
         """x ↦ Mx for x of shape (batch, columns), for inner loops that need no gradient."""
         if values.ndim > 1 or values.device.type not in ("cpu", "cuda") or not values.numel():
             return lambda x: self.multiply(values, x)
-        offsets, columns, order = (part.on(values.device) for part in self._compressed)
+        offsets, columns, order = (part.on(values.device) for part in self.compressed)
         matrix = csr_matrix(offsets, columns, values[order], self.shape)
         return lambda x: (matrix @ x[0])[None] if len(x) == 1 else (matrix @ x.T).T
 
@@ -74,12 +83,12 @@ class Pattern:
 
     def scipy(self, values: Tensor) -> scipy.sparse.csr_array:
         """The matrix on the host, for values of shape (nnz,)."""
-        offsets, columns, order = (part.array for part in self._compressed)
+        offsets, columns, order = (part.array for part in self.compressed)
         parts = to_numpy(values)[order], columns.copy(), offsets.copy()
         return scipy.sparse.csr_array(parts, shape=self.shape)
 
     @cached_property
-    def _compressed(self) -> tuple[Indices, Indices, Indices]:
+    def compressed(self) -> tuple[Indices, Indices, Indices]:
         """Row offsets, columns, and the order that sorts the values into them."""
         count = len(self.rows.array)
         dtype = np.int32 if max(count, *self.shape) < 2**31 else np.int64

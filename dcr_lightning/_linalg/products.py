@@ -91,7 +91,7 @@ def sparse_multiplier(pattern: Pattern, values: Tensor) -> Multiplier:
     """x ↦ Mx for x of shape (batch, columns), with no gradient. One pass serves the batch."""
     if values.ndim > 1 or not runs_compiled(values):
         return pattern.multiplier(values)
-    offsets, columns, order = (part.array for part in pattern._compressed)
+    offsets, columns, order = (part.array for part in pattern.compressed)
     matrix = Csr(as_indices(offsets), as_indices(columns), host(values)[order])
     return lambda x: torch.from_numpy(csr_product(matrix, host(x.T))).T
 

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dcr_lightning._devices import moved_to
 from dcr_lightning._linalg.products import (
     combine_rows,
     is_one_pass,
@@ -193,28 +194,24 @@ class Sparse(Design):
         return bool(np.diff(self.pattern.rows.array).all())
 
     def check(self) -> None:
-        if not self.values.isfinite().all():
-            *batch, entry = (~self.values.isfinite()).nonzero()[0].tolist()
-            place = [*batch, self.pattern.rows.array[entry], self.pattern.columns.array[entry]]
-            value = self.values[*batch, entry].item()
-            raise ValueError(f"A[{', '.join(map(str, place))}] is {value}; A must be finite")
+        self.pattern.require_finite(self.values, "A")
 
 
-def as_design(A: Array | None, n: int, like: Tensor) -> Design:
+def as_design(A: Array | None, n: int, like: Tensor, name: str = "A") -> Design:
     """The `Design` for a user's A, on the device of `like`."""
     if A is None:
         return Identity((n, n), like.new_empty(0))
     if not is_sparse(A):
-        A = as_real(A, "A")
+        A = as_real(A, name)
     if A.ndim < 2 or A.shape[-1] != n:
         raise ValueError(
-            f"A has shape {tuple(A.shape)}; it must be (..., m, {n}), a column for each node"
+            f"{name} has shape {tuple(A.shape)}; it must be (..., m, {n}), a column for each node"
         )
     *batch, m, _ = A.shape
     if not is_sparse(A):
-        return Dense((m, n), A.to(like.device))
-    index, values = sparse_entries(A, "A")
-    values = values.to(like.device)
+        return Dense((m, n), moved_to(A, like.device))
+    index, values = sparse_entries(A, name)
+    values = moved_to(values, like.device)
     if batch:
         places, slot = np.unique(index[-2] * n + index[-1], return_inverse=True)
         slot += np.ravel_multi_index(tuple(index[:-2]), batch) * len(places)

@@ -24,7 +24,7 @@ class Gauge(NamedTuple):
     initial: Tensor
     """The violation at the feasible point nearest to 0."""
     data: Tensor
-    """‖√w b‖."""
+    """‖√w b‖, with the prior as further observations."""
 
 
 def unit(initial: Numbers, magnitude: Numbers, dtype: torch.dtype, tiny: float) -> Numbers:

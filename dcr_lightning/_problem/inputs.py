@@ -10,15 +10,19 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from dcr_lightning._graph import Graph, require_graph
+from dcr_lightning._graph import Graph, Topology, require_graph
 from dcr_lightning._problem.design import Dense, Design, as_design
 from dcr_lightning._problem.operator import Operator
+from dcr_lightning._problem.penalty import LAPLACIAN
 from dcr_lightning._problem.quadratic import Quadratic
+from dcr_lightning._problem.terms import PLAIN, Terms, check_terms
 from dcr_lightning._tensors import (
     Array,
     as_real,
+    is_sparse,
     precise_dtype,
     require,
     require_nonnegative,
@@ -31,35 +35,50 @@ _NODES_NAMED = 10
 def assemble(
     A: Array | None,
     b: Tensor,
-    graph: Graph,
+    graph: Graph | None,
     alpha: Array,
     weights: Array | None,
     l1: Array,
     edge_weight: Array | None = None,
+    terms: Terms = PLAIN,
 ) -> Quadratic:
     """The problem on the device of `b`, in that device's widest dtype."""
-    require_graph(graph)
-    b, n = b.to(precise_dtype(b.device)), graph.num_nodes
+    dtype, b = b.dtype, b.to(precise_dtype(b.device))
+    if graph is None:
+        A = A if A is None or isinstance(A, Operator) or is_sparse(A) else as_real(A, "A")
+        n = (1, *(b if A is None else A).shape)[-1]
+    else:
+        require_graph(graph)
+        n = graph.num_nodes
     design = A._design(n, b) if isinstance(A, Operator) else as_design(A, n, b)
     _require_last_axis(b, "b", design.shape[0], "node, as A is None" if A is None else "row of A")
-    return assemble_with(design, b, graph, alpha, weights, l1, edge_weight)
+    return assemble_with(design, b, graph, alpha, weights, l1, edge_weight, terms, dtype)
 
 
 def assemble_with(
     design: Design,
     b: Tensor,
-    graph: Graph,
+    graph: Graph | None,
     alpha: Array,
     weights: Array | None,
     l1: Array,
     edge_weight: Array | None,
+    terms: Terms,
+    dtype: torch.dtype,
 ) -> Quadratic:
-    """The problem for a design that fits `b`, in the dtype and on the device of `b`."""
+    """The problem for a design that fits `b`, and is held as `b` is. `dtype` is the result's."""
 
     def convert(value: Array, name: str) -> Tensor:
         return as_real(value, name).to(b)
 
-    m = design.shape[0]
+    m, named = design.shape[0], isinstance(terms.penalty, str)
+    if edge_weight is not None and (graph is None or not named):
+        cause = "graph is None" if graph is None else "a matrix as the penalty replaces the edges"
+        raise ValueError(f"edge_weight has no effect, as {cause}; drop it")
+    if graph is None:
+        if named and terms.penalty in ("squared", "normalized"):
+            raise ValueError(f"penalty={terms.penalty!r} needs a graph, but graph is None")
+        graph = _edgeless(design.shape[1] // design.channels, b)
     weights = b.new_ones(m) if weights is None else convert(weights, "weights")
     _require_last_axis(weights, "weights", m, "entry of b")
     edge_weight = convert(graph.edge_weight if edge_weight is None else edge_weight, "edge_weight")
@@ -73,11 +92,12 @@ def assemble_with(
         convert(l1, "l1").unsqueeze(-1),
         edge_weight,
     )
+    quadratic = terms.added_to(quadratic, dtype)
     try:
         _ = quadratic.batch_shape
     except RuntimeError:
         axes = ", ".join(
-            f"{name} {tuple(tensor.shape[:-dims])}"
+            f"{name if named or name != 'edge_weight' else 'penalty'} {tuple(tensor.shape[:-dims])}"
             for name, tensor, dims in zip(
                 quadratic.fields, quadratic.tensors, quadratic.core_dims, strict=True
             )
@@ -87,15 +107,21 @@ def assemble_with(
     return quadratic
 
 
+def _edgeless(n: int, like: Tensor) -> Graph:
+    if n < 1:
+        raise ValueError("x would have no entries; there must be at least one unknown")
+    return Graph(Topology(np.empty((2, 0), np.int64), n), like.new_empty(0))
+
+
 def checked(quadratic: Quadratic) -> Quadratic:
     """Refuse bad values, and fill the unobserved NaNs of b with zeros."""
     quadratic.design.check()
-    return _checked_but_for_design(quadratic)
+    return _checked_but_for_design(quadratic, quadratic.b.dtype)
 
 
-def checked_and_flattened(quadratic: Quadratic) -> Quadratic:
+def checked_and_flattened(quadratic: Quadratic, dtype: torch.dtype) -> Quadratic:
     """The same for the solver, whose diagonal of AᵀWA spares a dense A a pass of its own."""
-    flat = _checked_but_for_design(quadratic).flattened()
+    flat = _checked_but_for_design(quadratic, dtype).flattened()
     if flat.weights.ndim > 1 and len(flat.b) and flat.weights.eq(flat.weights[0]).all():
         flat = replace(flat, weights=flat.weights[0])  # The instances can then share H.
     reads_all = isinstance(flat.design, Dense) and len(flat.b) and flat.weights.all()
@@ -104,11 +130,12 @@ def checked_and_flattened(quadratic: Quadratic) -> Quadratic:
     return flat
 
 
-def _checked_but_for_design(quadratic: Quadratic) -> Quadratic:
+def _checked_but_for_design(quadratic: Quadratic, dtype: torch.dtype) -> Quadratic:
     require_nonnegative(quadratic.weights, "weights")
     require_nonnegative(quadratic.alpha.squeeze(-1), "alpha")
     require_nonnegative(quadratic.l1.squeeze(-1), "l1")
-    require_nonnegative(quadratic.edge_weight, "edge_weight")
+    quadratic.penalty.check(quadratic.edge_weight)
+    check_terms(quadratic, dtype)
     return quadratic if require_observed(quadratic.b, quadratic.weights, "b") else filled(quadratic)
 
 
@@ -130,6 +157,18 @@ def filled(quadratic: Quadratic) -> Quadratic:
 def unobserved_nodes(quadratic: Quadratic) -> Tensor | None:
     """Where no observation reaches an entry, as a mask (..., n); None if there is no such entry."""
     return quadratic.unobserved
+
+
+def warn_unreached(quadratic: Quadratic, names: Sequence[str] | None) -> None:
+    """Say at which nodes of a flattened problem the data have no say."""
+    if quadratic.unreached is None:
+        return
+    value = "uniform" if quadratic.sum_to_one else "0"
+    if quadratic.lower is not None or quadratic.upper is not None:
+        value = "set by the bounds alone, or else 0," if value == "0" else "set by the bounds alone"
+    elif quadratic.sum_to_one and quadratic.penalty is not LAPLACIAN:
+        value = "set by the penalty alone"
+    warn_unobserved(quadratic.split(quadratic.unreached).all(-2), names, value)
 
 
 def warn_unobserved(unobserved: Tensor, names: Sequence[str] | None, value: str = "0") -> None:

@@ -1,11 +1,16 @@
-"""The smoothing term ½ xᵀPx, as a function of a graph's weights."""
+"""The smoothing term ½ xᵀPx, as a function of a graph's weights or of a matrix's entries."""
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from dcr_lightning._graph import Topology
+from dcr_lightning._graph.gram import Gram
+from dcr_lightning._sparse import Pattern, pick
+from dcr_lightning._tensors import require_nonnegative
 
 
 class Coupling(NamedTuple):
@@ -34,6 +39,9 @@ class Penalty(ABC):
     def coupling(self, topology: Topology, weight: Tensor) -> Coupling:
         """P."""
 
+    def check(self, weight: Tensor) -> None:
+        require_nonnegative(weight, "edge_weight")
+
 
 class Laplacian(Penalty):
     """P = L."""
@@ -47,5 +55,73 @@ class Laplacian(Penalty):
     def coupling(self, topology: Topology, weight: Tensor) -> Coupling:
         return Coupling(topology, weight)
 
+    def __reduce__(self) -> str:
+        return "LAPLACIAN"
+
+
+class Squared(Penalty):
+    """P = L², which joins the neighbours of each node to each other."""
+
+    def product(self, topology: Topology, weight: Tensor, x: Tensor) -> Tensor:
+        return topology.laplacian_product(weight, topology.laplacian_product(weight, x))
+
+    def energy(self, topology: Topology, weight: Tensor, x: Tensor) -> Tensor:
+        return topology.laplacian_product(weight, x).square().sum(-1)
+
+    def coupling(self, topology: Topology, weight: Tensor) -> Coupling:
+        gram = Gram.of(topology.pattern)
+        return Coupling(gram.topology, -gram.off_diagonal(topology.entries(weight)))
+
+
+class Normalized(Penalty):
+    """P = SLS, with S = diag(degrees)^(−½). A node of degree 0 has a row of zeros."""
+
+    def product(self, topology: Topology, weight: Tensor, x: Tensor) -> Tensor:
+        scale = self.scale(topology, weight)
+        return scale * topology.laplacian_product(weight, scale * x)
+
+    def energy(self, topology: Topology, weight: Tensor, x: Tensor) -> Tensor:
+        return topology.energy(weight, self.scale(topology, weight) * x)
+
+    def coupling(self, topology: Topology, weight: Tensor) -> Coupling:
+        scale, (tails, heads) = self.scale(topology, weight), topology.edges.on(weight.device)
+        excess = scale * topology.laplacian_product(weight, scale)
+        return Coupling(topology, weight * pick(scale, tails) * pick(scale, heads), excess)
+
+    @staticmethod
+    def scale(topology: Topology, weight: Tensor) -> Tensor:
+        degrees = topology.degrees(weight)
+        return degrees.where(degrees > 0, 1).rsqrt()
+
+
+@dataclass(frozen=True, eq=False)
+class Matrix(Penalty):
+    """P = DᵀD. The weights are the entries of D, and the topology is that of P."""
+
+    pattern: Pattern
+
+    def product(self, topology: Topology, weight: Tensor, x: Tensor) -> Tensor:
+        return self.pattern.transposed.multiply(weight, self._image(weight, x))
+
+    def energy(self, topology: Topology, weight: Tensor, x: Tensor) -> Tensor:
+        return self._image(weight, x).square().sum(-1)
+
+    def coupling(self, topology: Topology, weight: Tensor) -> Coupling:
+        excess = self.pattern.transposed.multiply(weight, self.pattern.row_sums(weight))
+        return Coupling(topology, -Gram.of(self.pattern).off_diagonal(weight), excess)
+
+    def check(self, weight: Tensor) -> None:
+        self.pattern.require_finite(weight, "penalty")
+
+    def _image(self, weight: Tensor, x: Tensor) -> Tensor:
+        """Dx. A row reads x less its first entry, so a nearly constant x loses no digits."""
+        pattern = self.pattern
+        level = pick(x, Gram.of(pattern).leaders.on(x.device))
+        differences = pick(x, pattern.columns.on(x.device)) - pick(level, pattern.rows.on(x.device))
+        return torch.addcmul(
+            pattern.row_sums(weight * differences), pattern.row_sums(weight), level
+        )
+
 
 LAPLACIAN = Laplacian()
+NAMED = {"laplacian": LAPLACIAN, "squared": Squared(), "normalized": Normalized()}

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from dcr_lightning._graph import Graph
+from dcr_lightning._graph import Graph, require_graph
 from dcr_lightning._problem.inputs import assemble, checked
 from dcr_lightning._problem.labels import labelled_vectors
 from dcr_lightning._problem.quadratic import Quadratic
@@ -31,6 +31,7 @@ class Problem:
         weights: Array | None = None,
         l1: Array = 0.0,
     ) -> None:
+        require_graph(graph)
         b = as_real(b, "b")
         self._quadratic = checked(assemble(A, b, graph, alpha, weights, l1))
         self._dtype = b.dtype

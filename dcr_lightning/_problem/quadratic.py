@@ -18,16 +18,16 @@ from dcr_lightning._tensors import Rows, select_rows
 
 FIELDS = ("A", "b", "weights", "alpha", "l1", "edge_weight")
 """The tensors that every problem has."""
-_OPTIONAL = ("lower", "upper")
+_OPTIONAL = ("lower", "upper", "ridge", "prior")
 
 
 @dataclass(frozen=True, eq=False)
 class Quadratic:
-    """f(x) = ½ Σ w (Ax − b)² + (α/2) xᵀPx + l1 Σx = ½ xᵀHx − qᵀx + constant, on a feasible set.
+    """f(x) = ½ Σ w (Ax − b)² + (α/2) xᵀPx + ½ Σ ridge (x − prior)² + l1 Σx, on a feasible set.
 
-    `b` and `weights` are (..., m), `alpha` and `l1` are (..., 1), `edge_weight` is (..., E), the
-    bounds are (..., n), and the leading axes broadcast. Nothing here validates, and all of it is
-    differentiable.
+    That is ½ xᵀHx − qᵀx + constant. `b` and `weights` are (..., m), `alpha` and `l1` are (..., 1),
+    `edge_weight` is (..., E) and holds the numbers of P, the optional tensors are (..., n), and the
+    leading axes broadcast. Nothing here validates, and all of it is differentiable.
     """
 
     topology: Topology
@@ -41,19 +41,26 @@ class Quadratic:
     sum_to_one: bool = False
     lower: Tensor | None = None
     upper: Tensor | None = None
+    ridge: Tensor | None = None
+    prior: Tensor | None = None
 
     def lam(self, x: Tensor) -> Tensor:
         """λ = w (Ax − b)."""
         return self.weights * (self.design.apply(x) - self.b)
 
     def gradient(self, x: Tensor, lam: Tensor | None = None) -> Tensor:
-        """∇f = Aᵀλ + αPx + l1. Pass `lam` if it is at hand."""
+        """∇f = Aᵀλ + αPx + ridge (x − prior) + l1. Pass `lam` if it is at hand."""
         fit = self.design.adjoint(self.lam(x) if lam is None else lam)
-        return fit + self.smoothing(x) + self.l1
+        gradient = fit + self.smoothing(x) + self.l1
+        return gradient if self.ridge is None else gradient + self.ridge * self._departure(x)
 
     def product(self, v: Tensor) -> Tensor:
-        """Hv = AᵀWAv + αPv."""
-        return self.design.adjoint(self.weights * self.design.apply(v)) + self.smoothing(v)
+        """Hv = AᵀWAv + αPv + ridge v."""
+        return self.design.adjoint(self.weights * self.design.apply(v)) + self.coupled(v)
+
+    def coupled(self, v: Tensor) -> Tensor:
+        """The `coupling` times v."""
+        return self.smoothing(v) if self.ridge is None else self.smoothing(v) + self.ridge * v
 
     def smoothing(self, x: Tensor) -> Tensor:
         """αPx, in each channel."""
@@ -68,15 +75,26 @@ class Quadratic:
         return (self.weights * misfit.square()).sum(-1) / 2 + self.regularization(x)
 
     def regularization(self, x: Tensor) -> Tensor:
-        """(α/2) xᵀPx + l1 Σx."""
+        """f(x) less the misfit."""
         energy = self.penalty.energy(self.topology, self.edge_weight.unsqueeze(-2), self.split(x))
-        return self.alpha.squeeze(-1) / 2 * energy.sum(-1) + self.l1.squeeze(-1) * x.sum(-1)
+        total = self.alpha.squeeze(-1) / 2 * energy.sum(-1) + self.l1.squeeze(-1) * x.sum(-1)
+        if self.ridge is None:
+            return total
+        return total + (self.ridge * self._departure(x).square()).sum(-1) / 2
 
     def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """λ, the objective and the gradient at x, from one product with each matrix."""
         misfit, lam, pull = self.design.fit(x, self.b, self.weights)
         rest = self.smoothing(x) + self.l1
-        return lam, (vecdot(lam, misfit) + vecdot(x, rest + self.l1)) / 2, pull + rest
+        twice, gradient = vecdot(lam, misfit) + vecdot(x, rest + self.l1), pull + rest
+        if self.ridge is not None:
+            departure = self._departure(x)
+            spring = self.ridge * departure
+            twice, gradient = twice + vecdot(spring, departure), gradient + spring
+        return lam, twice / 2, gradient
+
+    def _departure(self, x: Tensor) -> Tensor:
+        return x if self.prior is None else x - self.prior
 
     def split(self, x: Tensor) -> Tensor:
         """x as a signal for each channel, (..., channels, nodes)."""
@@ -97,12 +115,15 @@ class Quadratic:
         """H − AᵀWA. Its excess has an entry for each of x."""
         topology, weight, excess = self.penalty.coupling(self.topology, self.edge_weight)
         excess = None if excess is None else self.in_each_channel(self.alpha * excess)
+        if self.ridge is not None:
+            excess = self.ridge if excess is None else excess + self.ridge
         return Coupling(topology, self.alpha * weight, excess)
 
     @cached_property
     def linear_term(self) -> Tensor:
-        """q = AᵀWb − l1."""
-        return self.design.adjoint(self.weights * self.b) - self.l1
+        """q = AᵀWb + ridge prior − l1."""
+        q = self.design.adjoint(self.weights * self.b) - self.l1
+        return q if self.ridge is None or self.prior is None else q + self.ridge * self.prior
 
     @cached_property
     def data_diagonal(self) -> Tensor:
@@ -114,7 +135,7 @@ class Quadratic:
         """The diagonal of the coupling."""
         topology, weight, excess = self.coupling
         degrees = self.in_each_channel(topology.degrees(weight))
-        return degrees if excess is None else degrees + excess
+        return degrees if excess is None else (degrees + excess).clamp(min=0)
 
     @cached_property
     def scale(self) -> Tensor:
@@ -123,14 +144,37 @@ class Quadratic:
         return diagonal.where(diagonal.bool(), 1).sqrt()
 
     @cached_property
+    def holding(self) -> Tensor:
+        """What ties each entry to a value: the diagonal of AᵀWA, the ridge, and a pin's edges."""
+        holding = self.data_diagonal if self.ridge is None else self.data_diagonal + self.ridge
+        if self.upper is None:
+            return holding
+        return holding + (self.feasible.above(self.upper) == 0) * self.scale.square()
+
+    @cached_property
+    def unreached(self) -> Tensor | None:
+        """Where no observation, ridge or pin reaches an entry, as a mask; None if nowhere."""
+        return None if self.holding.all() else self.out_of_reach(self.holding)
+
+    @cached_property
     def unobserved(self) -> Tensor | None:
-        """Where no observation reaches an entry, as a mask; None if there is no such entry."""
-        if self.data_diagonal.all():
+        """The `unreached` entries that may stay at the feasible point nearest to 0, and so do.
+
+        Elsewhere uneven bounds pull on the edges, and the solver has to find the balance.
+        """
+        if self.unreached is None:
             return None
-        topology, seen = self.topology, self.feasible.common_unit(self.data_diagonal)
+        if self.lower is self.upper is None and (not self.sum_to_one or self.penalty is LAPLACIAN):
+            return self.unreached
+        rest = self.feasible.restore(torch.zeros_like(self.linear_term))
+        return self.out_of_reach(self.smoothing(rest).abs() + ~self.unreached)
+
+    def out_of_reach(self, sources: Tensor) -> Tensor | None:
+        """The entries that the penalty joins to none of the positive `sources`, or None."""
+        topology, seen = self.topology, self.feasible.common_unit(sources)
         reached = topology.spread(topology.component_sums(self.split(seen))).mT.flatten(-2)
-        unobserved = torch.where(self.alpha > 0, reached, seen) == 0
-        return unobserved if unobserved.any() else None
+        missed = torch.where(self.alpha > 0, reached, seen) == 0
+        return missed if missed.any() else None
 
     @cached_property
     def gauge(self) -> Gauge:
@@ -140,6 +184,8 @@ class Quadratic:
             x = self.feasible.clamp(torch.zeros_like(self.linear_term))
             violation = self.feasible.violation(x, self.gradient(x), self.scale)
         data = vector_norm(self.weights.sqrt() * self.b, dim=-1)
+        if self.ridge is not None and self.prior is not None:
+            data = (data.square() + vecdot(self.ridge * self.prior, self.prior)).sqrt()
         return Gauge(self.scale, vector_norm(violation, dim=-1), data)
 
     def kkt_residual(
@@ -164,6 +210,7 @@ class Quadratic:
     def shares_hessian(self) -> bool:
         """Whether H has no batch axes."""
         plain = self.weights.ndim == self.alpha.ndim == self.edge_weight.ndim == 1
+        plain = plain and (self.ridge is None or self.ridge.ndim == 1)
         return plain and self.design.values.ndim == self.design.core_dims
 
     @cached_property

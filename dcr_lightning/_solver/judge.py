@@ -198,9 +198,10 @@ def _survey(quadratic: Quadratic) -> tuple[Array, Array, Array]:
     """The gauge's two norms and tr(αP) / tr(AᵀWA). Refuses data on which they would mislead."""
     gauge, topology, dtype = quadratic.gauge, quadratic.topology, quadratic.b.dtype
     graph, data = quadratic.graph_diagonal, quadratic.feasible.common_unit(quadratic.data_diagonal)
-    sums = [graph.sum(-1), data.sum(-1)]
+    held = quadratic.feasible.common_unit(quadratic.holding)  # A ridge or a pin counts as data.
+    sums = [graph.sum(-1), data.sum(-1), (graph.sum(-1) / held.sum(-1)).nan_to_num(posinf=0)]
     if topology.num_components > 1 or quadratic.design.channels > 1:
-        ratio = torch.div(*(topology.component_sums(quadratic.split(v)) for v in (graph, data)))
+        ratio = torch.div(*(topology.component_sums(quadratic.split(v)) for v in (graph, held)))
         sums.append(ratio.nan_to_num(posinf=0).amax((-2, -1)))
     initial, size, graph_trace, data_trace, *worst = read(gauge.initial, gauge.data, *sums)
     overflow = not np.isfinite(initial + size + graph_trace + data_trace).all()
@@ -212,7 +213,7 @@ def _survey(quadratic: Quadratic) -> tuple[Array, Array, Array]:
             f"the squares of A, b or alpha are beyond the range of {dtype}; rescale them"
         )
     stiffness = graph_trace / data_trace
-    highest = (worst[0] if worst else stiffness).max(initial=0, where=data_trace > 0)
+    highest = worst[-1].max(initial=0)
     if highest * torch.finfo(dtype).eps > 2e-3:
         raise ValueError(
             f"alpha L outweighs AᵀWA {highest:.0e} times on a component of the graph, so the data "

@@ -13,8 +13,7 @@ from dcr_lightning._problem import ConvergenceError, Quadratic, Solution
 from dcr_lightning._problem.inputs import (
     checked_and_flattened,
     filled,
-    unobserved_nodes,
-    warn_unobserved,
+    warn_unreached,
 )
 from dcr_lightning._problem.solution import bound_multiplier, default_tolerance, solution_at
 from dcr_lightning._pseudoinverse import PseudoinverseLayer
@@ -68,13 +67,11 @@ class Run:
     ) -> tuple[Solution, FaceSystem]:
         batch = quadratic.batch_shape
         with without_tracking(quadratic), without_autocast(quadratic.b.device):
-            flat = checked_and_flattened(quadratic)
+            flat = checked_and_flattened(quadratic, self.dtype)
             if x0 is not None:
                 require_finite(x0, "x0")
                 x0 = x0.detach().expand(*batch, -1).reshape(math.prod(batch), x0.shape[-1])
-            if (unobserved := unobserved_nodes(flat)) is not None:
-                nodes = flat.split(unobserved).all(-2)
-                warn_unobserved(nodes, self.names, "uniform" if flat.sum_to_one else "0")
+            warn_unreached(flat, self.names)
             visits: list[Visit] = []
             with _progress_bar(self.progress) as monitor:
                 solution = minimize(

@@ -1,11 +1,14 @@
 """The public `solve`."""
 
+import math
+
 from torch import Tensor
 
 from dcr_lightning._graph import Graph
 from dcr_lightning._problem import Quadratic, Solution
 from dcr_lightning._problem.inputs import assemble
 from dcr_lightning._problem.labels import labelled_vectors
+from dcr_lightning._problem.terms import Terms
 from dcr_lightning._pseudoinverse import PseudoinverseLayer
 from dcr_lightning._solver.run import Run
 from dcr_lightning._tensors import Array, as_real, uncompiled
@@ -16,7 +19,7 @@ from dcr_lightning._tensors import Array, as_real, uncompiled
 def solve(
     A: Array | None,
     b: Array,
-    graph: Graph,
+    graph: Graph | None = None,
     alpha: Array = 1.0,
     weights: Array | None = None,
     l1: Array = 0.0,
@@ -26,18 +29,24 @@ def solve(
     pseudoinverse: PseudoinverseLayer | None = None,
     strict: bool = True,
     *,
+    lower: Array = 0.0,
+    upper: Array = math.inf,
+    ridge: Array = 0.0,
+    prior: Array | None = None,
+    penalty: Array = "laplacian",
     edge_weight: Array | None = None,
     progress: bool = False,
 ) -> Solution:
-    """Minimise ½ Σ w (Ax − b)² + (α/2) xᵀLx + l1 Σx over x ≥ 0.
+    """Minimise ½ Σ w (Ax − b)² + (α/2) R(x) + ½ Σ ridge (x − prior)² + l1 Σx within bounds.
 
+    By default R(x) = xᵀLx, the bounds are x ≥ 0, and there is no ridge.
     Leading axes are batch axes and broadcast. The result has the dtype and device of `b`, and is
-    differentiable in `A`, `b`, `weights`, `alpha`, `l1` and the edge weights.
+    differentiable in every array but `x0`, and in the graph's edge weights.
 
     Args:
         A: (m, n) or (..., m, n), dense or sparse; an `Operator`; or None for the identity.
         b: (..., m). It may be NaN where the weight is 0.
-        graph: The graph of L.
+        graph: The graph of L, or None for no smoothing.
         alpha: α ≥ 0: a number, or one for each instance.
         weights: w ≥ 0, (..., m). A weight of 0 means "not observed".
         l1: A number ≥ 0, or one for each instance.
@@ -46,6 +55,12 @@ def solve(
         x0: A warm start, (..., n).
         pseudoinverse: L† of the graph, which speeds up problems with few measurements.
         strict: Raise `ConvergenceError` on failure. Otherwise, see `Solution.converged`.
+        lower: It broadcasts against x, as do the next three, and may be −inf.
+        upper: It may be inf. Where it equals `lower`, x is pinned.
+        ridge: How hard each entry is pulled towards `prior`; ≥ 0.
+        prior: By default 0.
+        penalty: R(x): "laplacian" for xᵀLx, "squared" for ‖Lx‖², "normalized" for xᵀLx with
+            x over √degree; or a sparse matrix D (..., r, n) for ‖Dx‖², in place of the edges.
         edge_weight: (..., E), in place of the graph's own and in the order of its `edge_index`.
         progress: Show a progress bar.
 
@@ -54,17 +69,22 @@ def solve(
     ([[2.0, 1.0], [1.0, 0.0]], [True, True])
     """
     b = as_real(b, "b")
-    quadratic = assemble(A, b, graph, alpha, weights, l1, edge_weight)
+    terms = Terms(lower, upper, ridge, prior, penalty)
+    quadratic = assemble(A, b, graph, alpha, weights, l1, edge_weight, terms)
     require_pseudoinverse(pseudoinverse, graph)
     if pseudoinverse is not None and edge_weight is not None:
         raise ValueError("a pseudoinverse is for the graph's own weights; drop it or edge_weight")
-    run = Run(b.dtype, graph._names, tol, max_iter, pseudoinverse, strict, progress)
+    run = Run(
+        b.dtype, graph._names if graph else None, tol, max_iter, pseudoinverse, strict, progress
+    )
     return run.differentiable(quadratic, warm_start(x0, quadratic))
 
 
-def require_pseudoinverse(pseudoinverse: object, graph: Graph) -> None:
+def require_pseudoinverse(pseudoinverse: object, graph: Graph | None) -> None:
     """Refuse anything but None and a layer made for this graph."""
     if isinstance(pseudoinverse, PseudoinverseLayer):
+        if graph is None:
+            raise ValueError("a pseudoinverse is for a graph, but graph is None; drop it")
         pseudoinverse._require_graph(graph)
     elif pseudoinverse is not None:
         raise TypeError(

@@ -1,5 +1,6 @@
 """The public `unmix`."""
 
+import math
 from dataclasses import replace
 
 import torch
@@ -11,6 +12,7 @@ from dcr_lightning._problem import ConvergenceError, Quadratic, Solution
 from dcr_lightning._problem.inputs import assemble_with, require_observed
 from dcr_lightning._problem.labels import labelled_matrices
 from dcr_lightning._problem.mixture import Mixing
+from dcr_lightning._problem.terms import Terms
 from dcr_lightning._solver.run import Run
 from dcr_lightning._solver.solve import warm_start
 from dcr_lightning._tensors import (
@@ -30,7 +32,7 @@ from dcr_lightning._tensors import (
 def unmix(
     E: Array,
     Y: Array,
-    graph: Graph,
+    graph: Graph | None = None,
     alpha: Array = 1.0,
     sum_to_one: bool = False,
     *,
@@ -40,6 +42,11 @@ def unmix(
     max_iter: int | None = None,
     x0: Array | None = None,
     strict: bool = True,
+    lower: Array = 0.0,
+    upper: Array = math.inf,
+    ridge: Array = 0.0,
+    prior: Array | None = None,
+    penalty: Array = "laplacian",
     edge_weight: Array | None = None,
     progress: bool = False,
 ) -> Solution:
@@ -47,22 +54,25 @@ def unmix(
 
     `E` is (..., d, k) and `Y` is (..., n, d), a row for each node. With `sum_to_one`, each row of X
     sums to one. `weights` is (..., n, d), or (..., n, 1) to weigh whole nodes, or (d,) to weigh
-    whole bands. The other arguments, the batch axes and the gradients are those of `solve`. In
-    the result `x` and `mu` are (..., n, k), and `lam` is (..., n, d).
+    whole bands. `lower`, `upper`, `ridge` and `prior` broadcast against X, and `penalty` acts on
+    each of its columns. The other arguments, the batch axes and the gradients are those of `solve`.
+    In the result `x` and `mu` are (..., n, k), and `lam` is (..., n, d).
 
     >>> Y = [[3.0, 0.0], [0.0, 0.0]]
     >>> unmix([[1.0, 0.0], [0.0, 1.0]], Y, Graph.chain(2)).x.round(decimals=6).tolist()
     [[2.0, 0.0], [1.0, 0.0]]
     """
-    require_graph(graph)
-    Y = as_real(Y, "Y")
-    run = Run(Y.dtype, graph._names, tol, max_iter, None, strict, progress)
+    if graph is not None:
+        require_graph(graph)
+    Y, terms = as_real(Y, "Y"), Terms(lower, upper, ridge, prior, penalty)
+    n = (1, 1, *Y.shape)[-2] if graph is None else graph.num_nodes
+    run = Run(Y.dtype, graph._names if graph else None, tol, max_iter, None, strict, progress)
     with without_autocast(Y.device):
-        E, Y, weights = _checked(E, Y, weights, graph.num_nodes)
-        quadratic = _vector_problem(E, Y, weights, graph, alpha, l1, edge_weight)
+        E, Y, weights = _checked(E, Y, weights, n)
+        quadratic = _vector_problem(E, Y, weights, graph, alpha, l1, edge_weight, terms, run.dtype)
         if sum_to_one:
             quadratic = replace(quadratic, sum_to_one=True)
-        start = None if x0 is None else _flattened(x0, graph.num_nodes, E.shape[-1])
+        start = None if x0 is None else _flattened(x0, n, E.shape[-1])
 
         def in_matrix_form(solution: Solution) -> Solution:
             x, mu = (v.unflatten(-1, (-1, E.shape[-1])) for v in (solution.x, solution.mu))
@@ -119,13 +129,15 @@ def _vector_problem(
     E: Tensor,
     Y: Tensor,
     weights: Tensor | None,
-    graph: Graph,
+    graph: Graph | None,
     alpha: Array,
     l1: Array,
     edge_weight: Array | None,
+    terms: Terms,
+    dtype: torch.dtype,
 ) -> Quadratic:
     """With E = QR, only the k columns of YQ matter, unless the weights tell bands apart."""
-    (d, k), n = E.shape[-2:], graph.num_nodes
+    (d, k), n = E.shape[-2:], Y.shape[-2]
     if d > k and (weights is None or weights.shape[-1] == 1):
         Q, R = torch.linalg.qr(E)
         with outside_transforms():  # The derivative of QR needs independent columns.
@@ -135,8 +147,9 @@ def _vector_problem(
             E, Y, d = R, Y @ Q, k
     if weights is not None:
         weights = weights.expand(*weights.shape[:-2], n, d).flatten(-2)
+    design = Mixing((n * d, n * k), E)
     return assemble_with(
-        Mixing((n * d, n * k), E), Y.flatten(-2), graph, alpha, weights, l1, edge_weight
+        design, Y.flatten(-2), graph, alpha, weights, l1, edge_weight, terms, dtype
     )
 
 

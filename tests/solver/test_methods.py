@@ -14,7 +14,6 @@ import dcr_lightning as dcr
 from benchmarks import sweep
 from dcr_lightning._linalg import compiled
 from dcr_lightning._linalg.sparse_cholesky import Ordering
-from dcr_lightning._problem.inputs import assemble
 from dcr_lightning._solver import adjoint, driver
 from dcr_lightning._solver.methods import nodes
 from dcr_lightning._solver.methods.active_set import ActiveSet
@@ -126,9 +125,7 @@ def test_a_box_with_pins_and_open_sides(method, count):
     A, _, alpha, weights = instances(True, method)
     b, lower, upper = randn(count, 30) / 3, -randn(count, 21).abs(), randn(21, seed=1).abs()
     lower[:, ::5], upper[1::4], lower[:, 2] = -torch.inf, torch.inf, upper[2]
-    given = assemble(A.to_sparse() if method == "nodes" else A, b, GRAPH, alpha, weights, 0.0)
-    boxed = driver.Quadratic(**{**fields(given), "lower": lower, "upper": upper}).flattened()
-    s = driver.minimize(boxed)
+    s = solve(method, A, b, GRAPH, alpha, weights, lower=lower, upper=upper)
     assert s.converged.all()
     factor = np.linalg.cholesky(hessian(A, GRAPH, alpha, weights))
     for x, own, low in zip(s.x, b, lower, strict=True):
@@ -137,10 +134,6 @@ def test_a_box_with_pins_and_open_sides(method, count):
         close(x, scipy.optimize.lsq_linear(factor.T, target, bounds, "bvls", 1e-14).x, 1e-7)
     assert (s.x == upper).sum() > count
     assert (s.x[:, 2] == upper[2]).all()
-
-
-def fields(quadratic):
-    return {name: getattr(quadratic, name) for name in quadratic.__dataclass_fields__}
 
 
 @pytest.mark.parametrize("name", ["active-set", "sparse-cholesky", "cg", "cholesky in torch"])

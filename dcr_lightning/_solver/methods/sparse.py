@@ -40,7 +40,7 @@ class SparseCholesky(Descent):
         return max(1, 2 * MAX_ENTRIES // entries)
 
     def product(self, v: Tensor) -> Tensor:
-        return self.quadratic.smoothing(v) + self._gram(v)
+        return self.quadratic.coupled(v) + self._gram(v)
 
     @cached_property
     def _gram(self) -> Multiplier:
