@@ -122,6 +122,19 @@ def is_transformed(*tensors: Tensor) -> bool:
     )
 
 
+def over_batched_gradients(apply: Callable[[Tensor], Tensor], v: Tensor, level: int = 1) -> Tensor:
+    """`apply`, which takes any leading axes, also for a v of ``is_grads_batched=True``.
+
+    That is torch's older vmap, which never calls a function's own. It hides an axis at each level.
+    """
+    if not torch._C._functorch.is_legacy_batchedtensor(v):
+        return apply(v)
+    rows = torch._remove_batch_dim(v, level, 0, 0)  # Empty, if this level has no axis in v.
+    if not len(rows):
+        return over_batched_gradients(apply, v, level + 1)
+    return torch._add_batch_dim(over_batched_gradients(apply, rows, level + 1), 0, level)
+
+
 @contextmanager
 def outside_transforms() -> Iterator[None]:
     """Make plain tensors, which may outlive `torch.inference_mode` or a `torch.func` call."""

@@ -29,6 +29,8 @@ class Solution:
     converged: Tensor
     method: str
     """The methods that ran, in order, joined by "+"."""
+    error: Tensor | None = None
+    """An estimate of ‖x − x*‖ / ‖x*‖, from the solver; large where the inputs leave x open."""
 
     def to_pandas(self) -> Any:
         """x as a Series or a DataFrame, with the nodes' names and the input's labels."""

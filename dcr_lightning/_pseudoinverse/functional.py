@@ -14,6 +14,7 @@ from dcr_lightning._tensors import (
     Array,
     as_real,
     outside_transforms,
+    over_batched_gradients,
     precise_dtype,
     require_finite,
     uncompiled,
@@ -85,7 +86,7 @@ class SparseSolves:
 
     @uncompiled
     def __call__(self, weight: Tensor, v: Tensor) -> Tensor:
-        return _over_batched_gradients(partial(_Solve.apply, self, weight), v)
+        return over_batched_gradients(partial(_Solve.apply, self, weight), v)
 
     def solve(self, weight: Tensor, v: Tensor) -> Tensor:
         if not v.numel() or not self.topology.num_edges:
@@ -95,19 +96,6 @@ class SparseSolves:
                 self._solver = laplacian_solver(self.topology, weight)
         # The copy makes the result no view, so that the caller may change it in place.
         return self._solver(v.reshape(-1, v.shape[-1])).reshape(v.shape).clone()
-
-
-def _over_batched_gradients(apply: Callable[[Tensor], Tensor], v: Tensor, level: int = 1) -> Tensor:
-    """`apply`, which takes any leading axes, also for a v of ``is_grads_batched=True``.
-
-    That is torch's older vmap, which never calls `_Solve.vmap`. It hides an axis at each level.
-    """
-    if not torch._C._functorch.is_legacy_batchedtensor(v):
-        return apply(v)
-    rows = torch._remove_batch_dim(v, level, 0, 0)  # Empty, if this level has no axis in v.
-    if not len(rows):
-        return _over_batched_gradients(apply, v, level + 1)
-    return torch._add_batch_dim(_over_batched_gradients(apply, rows, level + 1), 0, level)
 
 
 class _Solve(torch.autograd.Function):

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -47,7 +48,8 @@ def minimize(
     with torch.no_grad(), without_autocast(quadratic.b.device), np.errstate(all="ignore"):
         if not len(quadratic.b):
             nothing = quadratic.b.new_zeros(0, quadratic.design.shape[1])
-            return solution_at(quadratic, nothing, tol, nothing[:, 0].long(), "none")
+            empty = solution_at(quadratic, nothing, tol, nothing[:, 0].long(), "none")
+            return replace(empty, error=empty.kkt_residual.clone())
         judge, names = Judge(quadratic, tol, max_iter, x0, monitor), []
         pending = judge.wants_more().nonzero()[0]
         for stage in plan(quadratic, pseudoinverse) if len(pending) else ():

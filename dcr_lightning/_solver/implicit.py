@@ -4,6 +4,8 @@ On the face F = {x > 0} the gradient g(x, θ) vanishes, so H dx + (∂g/∂θ) d
 elsewhere. For a cotangent v, solve H u = v on F; the gradient is then −∂(uᵀg)/∂θ. That solve is
 itself an autograd function with the same kind of backward pass, so derivatives of any order exist.
 
+An entry on a bound follows that bound, whose gradient is what u leaves of the cotangent, v − Hu.
+
 Both functions take tensors with any broadcasting leading axes, which is all that `vmap` needs.
 """
 
@@ -18,21 +20,42 @@ from torch import Tensor
 from dcr_lightning._problem import Quadratic, Solution
 from dcr_lightning._problem.inputs import filled
 from dcr_lightning._solver.adjoint import FaceSystem
-from dcr_lightning._tensors import is_transformed, without_autocast
+from dcr_lightning._tensors import (
+    is_transformed,
+    outside_transforms,
+    over_batched_gradients,
+    without_autocast,
+)
 
 Solver = Callable[[Quadratic, Tensor | None], tuple[Solution, FaceSystem]]
+_RESULTS = ("x", "lam", "mu", "objective", "kkt_residual", "iterations", "converged", "error")
+_BOUNDS = ("lower", "upper")
 
 
 class Link:
-    """What a forward pass leaves for its backward passes, beside the saved tensors."""
+    """What a forward pass leaves for its backward passes, beside the saved tensors.
 
-    system: FaceSystem
+    The factors are not here. They hang on an empty tensor, the `keeper`, which autograd saves with
+    the others. So they go when those do: at the backward pass, or at once under checkpointing.
+    """
+
     method: str
 
     def __init__(self, quadratic: Quadratic, solver: Solver) -> None:
-        self.solver, self.core_dims = solver, quadratic.core_dims
+        self._solver, self.core_dims, self.fields = solver, quadratic.core_dims, quadratic.fields
         # The structure alone: holding the tensors would keep their autograd graph alive.
         self.rebuild = quadratic.map(lambda *_: torch.empty(0)).with_tensors
+
+    def solve(self, keeper: Tensor, x0: Tensor | None, tensors: Sequence[Tensor]) -> Solution:
+        quadratic = self.rebuild([tensor.detach() for tensor in tensors])
+        solution, vars(keeper)["system"] = self._solver(quadratic, x0)
+        self.method = solution.method
+        return solution
+
+    def system(self, keeper: Tensor, x: Tensor, tensors: Sequence[Tensor]) -> FaceSystem:
+        if "system" not in vars(keeper):  # A hook on the saved tensors has handed back a copy.
+            self.solve(keeper, x, tensors)
+        return vars(keeper)["system"]
 
 
 def implicit_solve(quadratic: Quadratic, x0: Tensor | None, solver: Solver) -> Solution:
@@ -41,50 +64,62 @@ def implicit_solve(quadratic: Quadratic, x0: Tensor | None, solver: Solver) -> S
     if not (any(tensor.requires_grad for tensor in given) or is_transformed(*given)):
         return solver(quadratic, x0)[0]
     link = Link(quadratic, solver)
-    x, lam, mu, objective, residual, iterations, converged = _Minimizer.apply(
-        link, x0, *quadratic.tensors
-    )
-    return Solution(x, lam, mu, objective, residual, iterations, converged, link.method)
+    with outside_transforms():
+        keeper = torch.empty(0, device="cpu")
+    results = _Minimizer.apply(link, keeper, x0, *quadratic.tensors)
+    return Solution(**dict(zip(_RESULTS, results, strict=True)), method=link.method)
 
 
 class _Minimizer(torch.autograd.Function):
     @staticmethod
-    def forward(link: Link, x0: Tensor | None, *tensors: Tensor) -> tuple[Tensor, ...]:
-        s, link.system = link.solver(link.rebuild([t.detach() for t in tensors]), x0)
-        link.method = s.method
-        return s.x, s.lam, s.mu, s.objective, s.kkt_residual, s.iterations, s.converged
+    def forward(link: Link, keeper: Tensor, x0: Tensor | None, *tensors: Tensor) -> tuple[Any, ...]:
+        solution = link.solve(keeper, x0, tensors)
+        return tuple(getattr(solution, name) for name in _RESULTS)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
         ctx.link = inputs[0]
-        ctx.save_for_backward(output[0], *inputs[2:])
+        ctx.save_for_backward(inputs[1], output[0], *inputs[3:])
         ctx.mark_non_differentiable(*output[1:])
         ctx.set_materialize_grads(False)
 
     @staticmethod
     def backward(ctx: Any, v: Tensor | None, *_: Tensor | None) -> tuple[Tensor | None, ...]:
-        x, *tensors = ctx.saved_tensors
+        keeper, rounded, *tensors = ctx.saved_tensors
         if v is None:
-            return (None,) * (2 + len(tensors))
-        dtype = tensors[1].dtype
-        x = x.to(dtype)
-        solve = _FaceSolve.forward if _is_outermost(v, x) else _FaceSolve.apply
-        u = solve(ctx.link, x.detach(), v.to(dtype), *tensors)
-        grads = _pull_back(ctx.link, tensors, ctx.needs_input_grad[2:], u, Quadratic.gradient, x)
-        return None, None, *grads
+            return (None,) * (3 + len(tensors))
+        link, needed, dtype = ctx.link, ctx.needs_input_grad[3:], tensors[1].dtype
+        x, v = rounded.to(dtype), v.to(dtype)
+        u = _face_solve(link, keeper, x.detach(), v, tensors)
+        grads = _pull_back(link, tensors, needed, u, Quadratic.gradient, x)
+        bounds = [i for i, name in enumerate(link.fields) if name in _BOUNDS and needed[i]]
+        if bounds:
+            shares = _bound_gradients(filled(link.rebuild(tensors)), rounded.detach(), v, u)
+            for i in bounds:
+                grads[i] = shares[link.fields[i]].sum_to_size(tensors[i].shape)
+        return None, None, None, *grads
 
     @staticmethod
-    def vmap(info: Any, in_dims: tuple[Any, ...], link: Link, *tensors: Tensor) -> tuple[Any, ...]:
-        x0, *data = _lead_with_mapped_axis(tensors, in_dims[1:], (1, *link.core_dims))
+    def vmap(
+        info: Any, in_dims: tuple[Any, ...], link: Link, keeper: Tensor, *tensors: Tensor
+    ) -> tuple[Any, ...]:
+        x0, *data = _lead_with_mapped_axis(tensors, in_dims[2:], (1, *link.core_dims))
         data[1] = data[1].expand(info.batch_size, *data[1].shape[1:])
-        return _Minimizer.apply(link, x0, *data), (0,) * 7
+        return _Minimizer.apply(link, keeper, x0, *data), (0,) * len(_RESULTS)
+
+
+def _face_solve(
+    link: Link, keeper: Tensor, x: Tensor, v: Tensor, tensors: Sequence[Tensor]
+) -> Tensor:
+    solve = _FaceSolve.forward if _is_outermost(v, x) else _FaceSolve.apply
+    return over_batched_gradients(lambda sides: solve(link, keeper, x, sides, *tensors), v)
 
 
 class _FaceSolve(torch.autograd.Function):
     """u = H⁻¹v on the face. `x` gives the forward batch's shape; v may have more rows than it."""
 
     @staticmethod
-    def forward(link: Link, x: Tensor, v: Tensor, *tensors: Tensor) -> Tensor:
+    def forward(link: Link, keeper: Tensor, x: Tensor, v: Tensor, *tensors: Tensor) -> Tensor:
         v = torch.broadcast_tensors(v, x)[0]
         own = (1,) * (v.ndim - x.ndim) + x.shape
         extra = [axis for axis in range(v.ndim - 1) if own[axis] != v.shape[axis]]
@@ -93,25 +128,43 @@ class _FaceSolve(torch.autograd.Function):
         if not stacked.numel():
             return torch.zeros_like(v)
         sides = stacked.reshape(-1, math.prod(own[:-1]), own[-1])
-        u = torch.stack([link.system.solve(side) for side in sides])
+        system = link.system(keeper, x, tensors)
+        u = torch.stack([system.solve(side) for side in sides])
         return u.reshape(stacked.shape).movedim(front, extra).contiguous()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.link, ctx.shape = inputs[0], inputs[2].shape
-        ctx.save_for_backward(inputs[1], output, *inputs[3:])
+        ctx.link, keeper, x, v, *tensors = inputs
+        ctx.shape = v.shape
+        ctx.save_for_backward(keeper, x, output, *tensors)
 
     @staticmethod
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
-        x, u, *tensors = ctx.saved_tensors
-        dv = _FaceSolve.apply(ctx.link, x, cotangent, *tensors)
-        grads = _pull_back(ctx.link, tensors, ctx.needs_input_grad[3:], dv, Quadratic.product, u)
-        return None, None, dv.sum_to_size(ctx.shape), *grads
+        keeper, x, u, *tensors = ctx.saved_tensors
+        dv = _face_solve(ctx.link, keeper, x, cotangent, tensors)
+        grads = _pull_back(ctx.link, tensors, ctx.needs_input_grad[4:], dv, Quadratic.product, u)
+        return None, None, None, dv.sum_to_size(ctx.shape), *grads
 
     @staticmethod
-    def vmap(info: Any, in_dims: tuple[Any, ...], link: Link, *tensors: Tensor) -> tuple[Any, ...]:
-        x, v, *data = _lead_with_mapped_axis(tensors, in_dims[1:], (1, 1, *link.core_dims))
-        return _FaceSolve.apply(link, x, v.expand(info.batch_size, *v.shape[1:]), *data), 0
+    def vmap(
+        info: Any, in_dims: tuple[Any, ...], link: Link, keeper: Tensor, *tensors: Tensor
+    ) -> tuple[Any, ...]:
+        x, v, *data = _lead_with_mapped_axis(tensors, in_dims[2:], (1, 1, *link.core_dims))
+        v = v.expand(info.batch_size, *v.shape[1:])
+        return _FaceSolve.apply(link, keeper, x, v, *data), 0
+
+
+def _bound_gradients(
+    quadratic: Quadratic, rounded: Tensor, v: Tensor, u: Tensor
+) -> dict[str, Tensor]:
+    """A pinned entry follows the bound that holds it, so that the two shares count it once."""
+    feasible, x = quadratic.feasible, rounded.to(u.dtype)
+    low, high = (rounded == bound.to(rounded.dtype) for bound in feasible.bounds(x))
+    with without_autocast(u.device):
+        left = feasible.multiplier(x, v - quadratic.product(u))
+        pushed_down = feasible.multiplier(x, quadratic.gradient(x)) >= 0
+    low = low & (~high | pushed_down)
+    return {"lower": left * low, "upper": left * (high & ~low)}
 
 
 def _pull_back(
@@ -127,7 +180,7 @@ def _pull_back(
 
     def evaluate(chosen: dict[int, Tensor], at: Tensor) -> Tensor:
         merged = [chosen.get(i, tensor) for i, tensor in enumerate(tensors)]
-        return vector(filled(link.rebuild(merged)), at).expand_as(u)
+        return vector(filled(link.rebuild(merged)), at).expand(u.shape)
 
     if not wanted:
         return [None] * len(tensors)

@@ -43,6 +43,7 @@ class Marks(NamedTuple):
     residual: Array
     target: Array
     unit: Array
+    error: Array
 
 
 class Judge:
@@ -109,7 +110,7 @@ class Judge:
             np.maximum(np.where(size > 0, wanted, np.nan), 4 * self._precision.eps * magnitude)
             / measure
         )
-        return Marks(violation / measure, np.fmin(target, self.tol), measure)
+        return Marks(violation / measure, np.fmin(target, self.tol), measure, error)
 
     def observe(self, rows: Array, amplification: Array) -> None:
         self._amplification[rows] = np.fmax(self._amplification[rows], amplification)
@@ -156,8 +157,9 @@ class Judge:
         steps, converged = (
             torch.from_numpy(v).to(x.device) for v in (self.iterations, residual <= self.tol)
         )
+        residual, error = x.new_tensor(np.array([residual, self.marks.error]))
         return Solution(
-            x.contiguous(), lam, mu, objective, x.new_tensor(residual), steps, converged, method
+            x.contiguous(), lam, mu, objective, residual, steps, converged, method, error
         )
 
     def _judged(self, rows: Array, x: Tensor) -> tuple[Point, Marks, Array]:

@@ -99,7 +99,9 @@ class Run:
             solution = solution_at(quadratic, x, tol, precise.iterations, precise.method)
         residual = precise.kkt_residual.to(self.dtype)
         residual = torch.where(residual > tol, residual, solution.kkt_residual)
-        return replace(solution, kkt_residual=residual, converged=residual <= tol)
+        assert precise.error is not None
+        error = precise.error.to(self.dtype).clamp(min=torch.finfo(self.dtype).eps / 2)
+        return replace(solution, kkt_residual=residual, converged=residual <= tol, error=error)
 
     @property
     def _result_tol(self) -> float:

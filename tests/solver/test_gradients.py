@@ -8,9 +8,11 @@ import torch
 from torch.autograd import forward_ad, gradcheck, gradgradcheck
 from torch.autograd.functional import hessian, jacobian
 from torch.func import grad, jacrev, vmap
+from torch.utils.checkpoint import checkpoint
 from torchmetrics import MetricCollection
 
 import dcr_lightning as dcr
+from dcr_lightning._solver.adjoint import FaceSystem
 from tests.solver.helpers import blur, close, randn, tensor
 
 GRAPH = dcr.Graph.grid(2, 2)
@@ -47,7 +49,7 @@ def test_first_and_second_derivatives_in_all_inputs_at_once(shared):
     x = solution(*inputs(shared)).x
     assert (x == 0).any()
     assert (x > 0).any(-1).all()
-    assert gradcheck(outputs, tracked(inputs(shared)), check_batched_grad=False)
+    assert gradcheck(outputs, tracked(inputs(shared)), check_batched_grad=True)
     assert gradgradcheck(lambda *a: solution(*a).x, tracked(inputs(shared)))
     assert gradgradcheck(outputs, tracked(inputs(shared)), fast_mode=True)
 
@@ -204,3 +206,43 @@ def test_forward_mode_is_refused_in_either_pass():
             dcr.solve(None, dual, graph)
         with pytest.raises(NotImplementedError):
             torch.autograd.grad(x, b, dual)
+
+
+@pytest.fixture
+def systems(monkeypatch):
+    """Those that hold a forward pass's factors, and are still alive."""
+    alive, build = weakref.WeakSet(), FaceSystem.__init__
+    monkeypatch.setattr(FaceSystem, "__init__", lambda s, *a: alive.add(s) or build(s, *a))
+    return alive
+
+
+def test_the_backward_pass_frees_the_factors(systems):
+    value = loss(*tracked(inputs()))
+    value.backward(retain_graph=True)
+    assert len(systems) == 1
+    value.backward()
+    assert not systems
+
+
+@pytest.mark.parametrize("way", ["checkpoint", "copies"])
+def test_factors_go_with_the_saved_tensors_and_the_gradient_stays(systems, way):
+    expected, given = grad(loss, argnums=1)(*inputs()), tracked(inputs())
+    if way == "checkpoint":
+        value = checkpoint(loss, *given, use_reentrant=False)
+    else:
+        with torch.autograd.graph.saved_tensors_hooks(lambda t: t.detach().clone(), lambda t: t):
+            value = loss(*given)
+    assert not systems
+    value.backward()
+    assert not systems
+    close(given[1].grad, expected)
+
+
+def test_a_vectorized_jacobian_is_the_plain_one():
+    def of(*arguments):
+        return solution(*arguments).x
+
+    for fast, slow in zip(
+        *(jacobian(of, inputs(), vectorize=v) for v in (True, False)), strict=True
+    ):
+        close(fast, slow)
