@@ -77,7 +77,7 @@ def local_path(path: str | PathLike[str]) -> Path | None:
     """The file that Lightning means, as by "~/a" or "file:///a"; None if it is not a local one."""
     if fsspec.utils.get_protocol(str(path)) not in LocalFileSystem.protocol:
         return None
-    return Path(fsspec.url_to_fs(str(path))[1])
+    return Path(fsspec.core.url_to_fs(str(path))[1])
 
 
 def name_of(source: Source) -> object:
