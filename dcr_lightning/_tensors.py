@@ -193,9 +193,16 @@ def require_finite(values: Tensor, name: str) -> None:
 
 def require_nonnegative(values: Tensor, name: str) -> None:
     """Refuse NaN, infinity and negative numbers."""
-    if values.numel() and not all(0 <= end.item() < math.inf for end in torch.aminmax(values)):
-        good = (values >= 0) & (values < torch.inf)
-        require(good, values, name, f"{name} must be finite and nonnegative")
+    require_all_nonnegative(**{name: values})
+
+
+def require_all_nonnegative(**named: Tensor) -> None:
+    """`require_nonnegative` for each, at one wait for their device if all is well."""
+    ends = [end for values in named.values() if values.numel() for end in torch.aminmax(values)]
+    if ends and not all(0 <= end < math.inf for end in torch.stack(ends).tolist()):
+        for name, values in named.items():
+            good = (values >= 0) & (values < torch.inf)
+            require(good, values, name, f"{name} must be finite and nonnegative")
 
 
 def csr_matrix(offsets: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:

@@ -47,9 +47,14 @@ def substitute(factor: Tensor, rhs: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor.mT, half, upper=True).squeeze(-1)
 
 
-def face_solver(blocks: Callable[[Tensor], Tensor], mask: Tensor) -> Callable[[Tensor], Tensor]:
-    """r ↦ M⁻¹r on each row's `mask`, and 0 off it. `blocks` gives M at indices (batch, k)."""
-    size = int(mask.sum(-1).max())
+def face_solver(
+    blocks: Callable[[Tensor], Tensor], mask: Tensor, size: int | None = None
+) -> Callable[[Tensor], Tensor]:
+    """r ↦ M⁻¹r on each row's `mask`, and 0 off it. `blocks` gives M at indices (batch, k).
+
+    `size` is the most entries in any row's mask, if the host knows it already.
+    """
+    size = int(mask.sum(-1).max()) if size is None else size
     if not size:
         return torch.zeros_like
     index = (~mask).to(torch.uint8).argsort(dim=-1, stable=True)[:, :size]

@@ -1,6 +1,7 @@
-"""A system's levels in plain torch, for any device. They are made on the host, and applied there.
+"""A system's levels in plain torch, for any device. They are made on the host.
 
-Damped Jacobi steps take the place of Gauss–Seidel sweeps, since all nodes can do them at once.
+Damped Jacobi steps take the place of Gauss–Seidel sweeps, since all nodes can do them at once. A
+small level costs a device as many launches as a large one, so the cycle ends early, in a factor.
 """
 
 from functools import cached_property
@@ -12,6 +13,7 @@ from torch import Tensor
 
 from dcr_lightning._linalg.block_nodes import NUDGE, BlockNodes
 from dcr_lightning._linalg.compiled import Array
+from dcr_lightning._linalg.elimination import Elimination, elimination
 from dcr_lightning._linalg.levels import Coarsening
 from dcr_lightning._linalg.multigrid import Smoother, System
 from dcr_lightning._linalg.scalar_nodes import ScalarNodes
@@ -42,6 +44,10 @@ class DeviceNodes(System):
 
     def coarsened(self, coarsening: Coarsening, share: Array) -> Self:
         return type(self)(self._system.coarsened(coarsening, share), self._like)
+
+    @cached_property
+    def direct(self) -> Elimination | None:
+        return None if self.ground is None else elimination(self.level.graph, self.ground)
 
     def product(self, x: Tensor) -> Tensor:
         flow = self._weights * (x.index_select(0, self._rows) - x.index_select(0, self._columns))

@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from dcr_lightning._linalg.compiled import Array, host, kernel, unsigned
+from dcr_lightning._linalg.elimination import Elimination
 from dcr_lightning._linalg.levels import Coarsening, Level
 from dcr_lightning._sparse import Multiplier
 
@@ -59,6 +60,11 @@ class System(ABC):
 
     def jacobi(self, free: Tensor) -> Multiplier | None:
         """Division by the diagonal on a face, where that is much cheaper than a sweep."""
+        return None
+
+    @cached_property
+    def direct(self) -> Elimination | None:
+        """What solves this level exactly, where that is cheaper than a cycle. It needs `ground`."""
         return None
 
     @cached_property
@@ -121,10 +127,13 @@ def multigrid(system: System, free: Tensor, allowance: float | None = None) -> M
     On a well-connected level the diagonal is nearly as good as a sweep, and only clusters need the
     coarse problem. There the two corrections are simply added, which reads no edge at all.
     """
+    if system.direct is not None and system.ground is not None:
+        return system.direct.solver(system.ground, free)
     if system.coarser is None:
         smooth = system.smoother(free)
         return lambda r: smooth(r, smooth(r, None))
-    deeper = system.coarser.coarser is not None  # Before `below` makes a copy that must know it.
+    # Before `below` makes a copy that must know them.
+    deeper = system.coarser.direct is None and system.coarser.coarser is not None
     coarse, face, share = system.below(free)
     assert system.level.coarsening
     if system.level.coarsening.well_connected and (jacobi := system.jacobi(free)):

@@ -25,7 +25,7 @@ from dcr_lightning._tensors import (
     is_sparse,
     precise_dtype,
     require,
-    require_nonnegative,
+    require_all_nonnegative,
     to_numpy,
 )
 
@@ -124,16 +124,15 @@ def checked_and_flattened(quadratic: Quadratic, dtype: torch.dtype) -> Quadratic
     flat = _checked_but_for_design(quadratic, dtype).flattened()
     if flat.weights.ndim > 1 and len(flat.b) and flat.weights.eq(flat.weights[0]).all():
         flat = replace(flat, weights=flat.weights[0])  # The instances can then share H.
-    reads_all = isinstance(flat.design, Dense) and len(flat.b) and flat.weights.all()
-    if not (reads_all and flat.data_diagonal.sum().isfinite()):
+    dense = isinstance(flat.design, Dense) and len(flat.b)
+    if not (dense and flat.weights.all() & flat.data_diagonal.sum().isfinite()):
         quadratic.design.check()
     return flat
 
 
 def _checked_but_for_design(quadratic: Quadratic, dtype: torch.dtype) -> Quadratic:
-    require_nonnegative(quadratic.weights, "weights")
-    require_nonnegative(quadratic.alpha.squeeze(-1), "alpha")
-    require_nonnegative(quadratic.l1.squeeze(-1), "l1")
+    alpha, l1 = quadratic.alpha.squeeze(-1), quadratic.l1.squeeze(-1)
+    require_all_nonnegative(weights=quadratic.weights, alpha=alpha, l1=l1)
     quadratic.penalty.check(quadratic.edge_weight)
     check_terms(quadratic, dtype)
     return quadratic if require_observed(quadratic.b, quadratic.weights, "b") else filled(quadratic)

@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import torch
 from torch import Tensor
 
 from dcr_lightning._linalg.cholesky import face_solver, principal_blocks
@@ -19,6 +20,7 @@ class Cholesky(Descent):
     def __init__(self, quadratic: Quadratic) -> None:
         super().__init__(quadratic)
         self._hessian = quadratic.hessian()
+        self._size: int | None = None
 
     @classmethod
     def capacity(cls, quadratic: Quadratic) -> int:
@@ -27,5 +29,11 @@ class Cholesky(Descent):
     def product(self, v: Tensor) -> Tensor:
         return times(v, self._hessian)
 
+    def differs(self, free: Tensor, last: Tensor) -> bool:
+        """The same wait brings the size of the next factor."""
+        changes, self._size = torch.stack([free != last, free]).sum(-1).amax(-1).tolist()
+        return changes > 0
+
     def preconditioner(self, free: Tensor) -> Multiplier:
-        return face_solver(partial(principal_blocks, self._hessian), free)
+        size, self._size = self._size, None
+        return face_solver(partial(principal_blocks, self._hessian), free, size)

@@ -174,9 +174,14 @@ class Descent(Method):
         unobserved = self.quadratic.unobserved
         return None if unobserved is None else self.enter(~unobserved)
 
+    def differs(self, free: Tensor, last: Tensor) -> bool:
+        return not last.equal(free)
+
     def prepare(self, free: Tensor) -> bool:
         """Make the preconditioner for a face, unless the last one is it. Returns whether it did."""
-        if self._prepared is not None and (self._prepared is free or self._prepared.equal(free)):
+        if self._prepared is free or not (
+            self._prepared is None or self.differs(free, self._prepared)
+        ):
             return False
         self._prepared, self._inverse = None, torch.clone  # Free the old one first.
         self._inverse, self._prepared = self.preconditioner(free), free
@@ -189,7 +194,8 @@ class Descent(Method):
 
         Returns the step, and whether any row stopped short of its goal.
         """
-        self.prepare(free)
+        # A new factor's step is seldom worth a check of its own, where that means a wait.
+        unchecked = self.prepare(free) and self.exact and x is not None and not x.is_cpu
         feasible, scale, inverse = self.feasible, self.scale, self._inverse
         reciprocal = free / scale
         # Each row gets a unit size, so that none is lost beside another or out of range.
@@ -213,7 +219,8 @@ class Descent(Method):
 
         goal = (goal.unsqueeze(-1) / unit).clamp(min=10 * torch.finfo(rhs.dtype).eps).square()
         limit = min(self._budget, 30 if self.exact else 5000)
-        stopping = Stopping(size, goal, limit, self.block, None if x is None else wrong_face)
+        limit, block = (1, 2) if unchecked else (limit, self.block)
+        stopping = Stopping(size, goal, limit, block, None if x is None else wrong_face)
         change, unfinished, used = conjugate_gradient(
             self.product,
             lambda r: within(inverse(within(r))),

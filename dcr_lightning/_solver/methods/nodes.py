@@ -52,7 +52,7 @@ class Nodes(Descent):
 
     @property
     def block(self) -> int:
-        return 1 if self.scale.is_cpu else 3
+        return 1 if self.scale.is_cpu or self._system.direct else 3
 
     def enter(self, v: Tensor) -> Tensor:
         return self._frame.enter(v)
