@@ -11,6 +11,7 @@ from torch import Tensor
 
 from dcr_lightning._linalg.adjacency import Adjacency
 from dcr_lightning._sparse import Indices, Pattern, pick, sum_into
+from dcr_lightning._tensors import to_numpy
 
 _CACHED_FLOWS = 2**17
 """A large batch goes in parts with about this many differences, which stay in the cache."""
@@ -90,6 +91,17 @@ class Topology:
         if self.num_components == 1:
             return x.sum(-1, keepdim=True)
         return sum_into(x, self.labels.on(x.device), self.num_components)
+
+    def joined_sums(self, weight: Tensor, x: Tensor) -> Tensor:
+        """The sum of x (..., channels, n) on each node's component. A weight of 0 is no edge."""
+        if weight.all():
+            return self.spread(self.component_sums(x))
+        n, present = self.num_nodes, to_numpy(weight != 0).reshape(-1, self.num_edges)
+        copy, edge = present.nonzero()
+        copies = Topology(self.edges.array[:, edge] + n * copy, n * len(present))
+        labels = copies.labels.on(x.device).reshape(*weight.shape[:-1], 1, n)
+        x, labels = torch.broadcast_tensors(x, labels - labels[..., :1])
+        return sum_into(x, labels, n).gather(-1, labels)
 
     def component_means(self, x: Tensor) -> Tensor:
         return self.component_sums(x) / self.component_sizes.on(x.device)

@@ -46,7 +46,7 @@ class _Axes:
         @wraps(function)
         def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
             graph = args[at] if at < len(args) else kwargs.get(owner)
-            if owner == "self":  # A Problem has a graph, and a layer has the graph's names.
+            if owner == "self":  # A Problem has a graph.
                 graph = vars(graph).get("graph", graph)
             nodes = getattr(graph, "_names", None)
             labels = {"node": nodes} if nodes else {}
@@ -126,6 +126,7 @@ labelled_vectors = _Axes(
         **dict.fromkeys(("b", "weights"), ("instance", "row")),
         **dict.fromkeys(_LIKE_X, ("instance", "node")),
         **dict.fromkeys(("alpha", "l1"), ("instance",)),
+        "penalty": ("difference", "node"),
     },
 )
 """Decorates a function or a method with the arguments of `solve`."""
@@ -136,6 +137,7 @@ labelled_matrices = _Axes(
         "E": ("band", "component"),
         **dict.fromkeys(("Y", "weights"), ("node", "band")),
         **dict.fromkeys(_LIKE_X, ("node", "component")),
+        "penalty": ("difference", "node"),
     },
 )
 """Decorates one with the arguments of `unmix`."""

@@ -13,7 +13,7 @@ from dcr_lightning._graph import Topology
 from dcr_lightning._problem.design import Design
 from dcr_lightning._problem.feasible import Box, Simplices
 from dcr_lightning._problem.gauge import Gauge, unit
-from dcr_lightning._problem.penalty import LAPLACIAN, Coupling, Penalty
+from dcr_lightning._problem.penalty import LAPLACIAN, Coupling, Matrix, Penalty
 from dcr_lightning._tensors import Rows, select_rows
 
 FIELDS = ("A", "b", "weights", "alpha", "l1", "edge_weight")
@@ -172,7 +172,8 @@ class Quadratic:
     def out_of_reach(self, sources: Tensor) -> Tensor | None:
         """The entries that the penalty joins to none of the positive `sources`, or None."""
         topology, seen = self.topology, self.feasible.common_unit(sources)
-        reached = topology.spread(topology.component_sums(self.split(seen))).mT.flatten(-2)
+        weight = self.coupling.weight if isinstance(self.penalty, Matrix) else self.edge_weight
+        reached = topology.joined_sums(weight, self.split(seen)).mT.flatten(-2)
         missed = torch.where(self.alpha > 0, reached, seen) == 0
         return missed if missed.any() else None
 

@@ -67,6 +67,17 @@ class Terms:
 PLAIN = Terms()
 
 
+def terms_for_call(layer: object, *given: Array | None) -> dict[str, Array]:
+    """The keywords of `Terms`: as `given`, in its order, or where that is None the layer's own.
+
+    A layer that an earlier release pickled has none of its own.
+    """
+    return {
+        name: getattr(layer, name, default) if value is None else value
+        for (name, default), value in zip(vars(PLAIN).items(), given, strict=True)
+    }
+
+
 def require_penalty_name(name: str) -> None:
     if name not in NAMED:
         raise ValueError(f"penalty must be {', '.join(map(repr, NAMED))} or a matrix, not {name!r}")

@@ -1,5 +1,6 @@
 """The program as a cvxpylayers layer, with a backward pass that checks itself."""
 
+import operator
 import warnings
 from typing import Any
 
@@ -24,13 +25,13 @@ _BACKWARD_AIM, _BACKWARD_LIMIT = 1e-7, 1e-5
 
 
 class ConeProgram:
-    """The compiled program for one pattern of M.
+    """The compiled program for one pattern of M, and one row of `Stacked.limits`.
 
     It is no Module: cvxpylayers registers sparse buffers, which DDP cannot broadcast.
     """
 
-    def __init__(self, pattern: Pattern) -> None:
-        self.pattern = pattern
+    def __init__(self, pattern: Pattern, limits: np.ndarray) -> None:
+        self.pattern, self.limits = pattern, limits
         rows, columns, (height, n) = pattern.rows.array, pattern.columns.array, pattern.shape
         x, target, cost = cp.Variable(n), cp.Parameter(height), cp.Parameter(n)
         chunks, terms = [], []
@@ -39,16 +40,23 @@ class ConeProgram:
             chunks.append(cp.Parameter(len(rows[part])))
             row_sums = scipy.sparse.eye_array(height, format="csc")[:, rows[part]]
             terms.append(row_sums @ cp.multiply(chunks[-1], x[columns[part]]))
-        model = program(x, cp.sum(terms), target, cost)
-        outputs = [x, model.constraints[0].dual_variables[0]]
+        bounds, constraints = [], []
+        for mask, relation in zip(limits, (operator.ge, operator.le, operator.eq), strict=True):
+            if mask.any():
+                bounds.append(cp.Parameter(int(mask.sum())))
+                constraints.append(relation(x[np.flatnonzero(mask)], bounds[-1]))
+        model = program(x, cp.sum(terms), target, cost, constraints)
         with outside_transforms(), torch.device("cpu"), warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".* contains too many subexpressions")
-            self._layer = CvxpyLayer(model, [*chunks, target, cost], outputs, canon_backend="COO")
+            self._layer = CvxpyLayer(
+                model, [*chunks, target, cost, *bounds], [x], canon_backend="COO"
+            )
 
-    def fits(self, pattern: Pattern) -> bool:
-        """Whether it was compiled for this pattern."""
+    def fits(self, pattern: Pattern, limits: np.ndarray) -> bool:
+        """Whether it was compiled for these."""
         return (
             pattern.shape == self.pattern.shape
+            and np.array_equal(limits, self.limits)
             and np.array_equal(pattern.rows.array, self.pattern.rows.array)
             and np.array_equal(pattern.columns.array, self.pattern.columns.array)
         )
@@ -56,20 +64,21 @@ class ConeProgram:
     def solve(self, data: Stacked, eps: float, max_iter: int) -> Tensor:
         """What SCS reaches, (batch, n), for the caller to judge."""
         options = {"solve_method": "SCS", "eps": eps, "max_iters": max_iter}
-        inputs = data.values, data.target, data.cost
+        inputs = data[1:]
         if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs):
             return _Refined.apply(self, options, *inputs)
-        return self.run([tensor.detach() for tensor in inputs], options)[0]
+        return self.run([tensor.detach() for tensor in inputs], options)
 
-    def run(self, inputs: list[Tensor], options: dict[str, Any]) -> tuple[Tensor, ...]:
-        """x and its multiplier."""
-        values, target, cost = inputs
+    def run(self, inputs: list[Tensor], options: dict[str, Any]) -> Tensor:
+        values, target, cost, lower, upper = inputs
+        sides = zip((lower, upper, lower), self.limits, strict=True)
+        bounds = [side[:, torch.from_numpy(mask)] for side, mask in sides if mask.any()]
         chunks = values.split(_CHUNK, -1)
         with torch.device("cpu"), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Solved/Inaccurate")
             warnings.filterwarnings("ignore", "__array__ implementation doesn't accept a copy")
             try:
-                return self._layer(*chunks, target, cost, solver_args=options)
+                return self._layer(*chunks, target, cost, *bounds, solver_args=options)[0]
             except SolverError as error:
                 raise ConvergenceError(f"{error}; raise max_iter, or use solve") from error
 
@@ -86,8 +95,10 @@ class _Refined(torch.autograd.Function):
     def forward(ctx: Any, cone: ConeProgram, options: dict[str, Any], *inputs: Tensor) -> Tensor:
         with torch.enable_grad():
             ctx.inputs = [tensor.detach().requires_grad_() for tensor in inputs]
-            ctx.x, multiplier = cone.run(ctx.inputs, options)
-        ctx.pattern, ctx.free = cone.pattern, multiplier < ctx.x
+            ctx.x = cone.run(ctx.inputs, options)
+        data = Stacked(cone.pattern, *inputs)
+        moved = ctx.x - data.gradient(ctx.x)
+        ctx.pattern, ctx.free = cone.pattern, (data.lower < moved) & (moved < data.upper)
         return ctx.x.detach().clone()
 
     @staticmethod
@@ -102,9 +113,11 @@ class _Refined(torch.autograd.Function):
             unit = size(residual)
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "__array__ implementation doesn't accept a copy")
-                steps = torch.autograd.grad(ctx.x, ctx.inputs, residual / unit, retain_graph=True)
+                steps = torch.autograd.grad(
+                    ctx.x, ctx.inputs, residual / unit, retain_graph=True, materialize_grads=True
+                )
             totals = [total + unit * step for total, step in zip(totals, steps, strict=True)]
-            product = pattern.transposed.multiply(values, pattern.multiply(values, totals[-1]))
+            product = pattern.transposed.multiply(values, pattern.multiply(values, totals[2]))
             residual = (product + incoming) * ctx.free
             worst = vector_norm(residual / size(incoming), dim=-1).max().item()
             if worst <= _BACKWARD_AIM:

@@ -47,7 +47,13 @@ def cvxpy_solutions(
         data, unit = equilibrated(data, instance.scale) if tight else (data, x.new_ones(1, 1))
         variable = cp.Variable(n)
         product = data.pattern.scipy(data.values[0]) @ variable
-        model = program(variable, product, to_numpy(data.target[0]), to_numpy(data.cost[0]))
+        target, cost, (_, _, pinned) = (
+            to_numpy(data.target[0]),
+            to_numpy(data.cost[0]),
+            data.limits()[0],
+        )
+        limits = [variable >= 0, *([variable[pinned] == 0] if pinned.any() else [])]
+        model = program(variable, product, target, cost, limits)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Solution may be inaccurate")  # Judged below.
             model.solve(name, **options)

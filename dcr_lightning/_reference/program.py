@@ -1,8 +1,8 @@
-"""The problem as CVXPY sees it: min ½‖Mx − t‖² + cᵀx over x ≥ 0.
+"""The problem as CVXPY sees it: min ½‖Mx − t‖² + cᵀx within bounds.
 
-M = [√w A; √(αe) B] stacks the data on the incidence matrix B of the edges, whose weights are e,
-and t = [√w b; 0]. So AᵀA is never formed, and the program is affine in M, t and c, as a
-parametrised one must be.
+M = [√w A; √α R; √ridge I] stacks the data on a root R of the penalty, such as the weighted
+incidence matrix, and t = [√w b; 0; √ridge prior]. So AᵀA is never formed, and the program is affine
+in M, t, c and the bounds, as a parametrised one must be.
 """
 
 from typing import Any, NamedTuple
@@ -14,28 +14,40 @@ from torch import Tensor
 
 from dcr_lightning._problem import ConvergenceError, Quadratic
 from dcr_lightning._problem.design import Identity, Sparse
-from dcr_lightning._problem.inputs import unobserved_nodes
+from dcr_lightning._problem.penalty import Matrix, Normalized, Squared
 from dcr_lightning._problem.solution import solution_at
 from dcr_lightning._sparse import Pattern, pick
 
 
 class Stacked(NamedTuple):
-    """The pattern of M, and a row for each instance of its values, of t and of c."""
+    """The pattern of M, and a row for each instance of its values, of t, of c and of the bounds."""
 
     pattern: Pattern
     values: Tensor
     target: Tensor
     cost: Tensor
+    lower: Tensor
+    upper: Tensor
+
+    def gradient(self, x: Tensor) -> Tensor:
+        misfit = self.pattern.multiply(self.values, x) - self.target
+        return self.pattern.transposed.multiply(self.values, misfit) + self.cost
+
+    def limits(self) -> np.ndarray:
+        """Masks (batch, 3, n) of the lower bounds, the upper bounds and the pins that there are."""
+        pinned = self.lower == self.upper
+        masks = self.lower.isfinite() & ~pinned, self.upper.isfinite() & ~pinned, pinned
+        return torch.stack(masks, 1).numpy()
 
 
-def program(x: cp.Variable, product: Any, target: Any, cost: Any) -> cp.Problem:
+def program(x: cp.Variable, product: Any, target: Any, cost: Any, limits: list[Any]) -> cp.Problem:
     """The program for `product` = Mx, `target` = t and `cost` = c."""
-    return cp.Problem(cp.Minimize(cp.sum_squares(product - target) / 2 + cost @ x), [x >= 0])
+    return cp.Problem(cp.Minimize(cp.sum_squares(product - target) / 2 + cost @ x), limits)
 
 
 def stacked(quadratic: Quadratic) -> Stacked:
     """The program's data for a flattened batch on the host, differentiable in all its numbers."""
-    design, topology, batch = quadratic.design, quadratic.topology, len(quadratic.b)
+    design, batch = quadratic.design, len(quadratic.b)
     m, n = design.shape
     if isinstance(design, Identity):
         rows, columns, entries = np.arange(n), np.arange(n), quadratic.b.new_ones(n)
@@ -44,21 +56,39 @@ def stacked(quadratic: Quadratic) -> Stacked:
         entries = design.values
     else:
         (rows, columns), entries = np.indices((m, n)).reshape(2, -1), design.dense().flatten(-2)
-    edges = m + np.arange(topology.num_edges)
-    pattern = Pattern(
-        np.concatenate([rows, edges, edges]),
-        np.concatenate([columns, *topology.edges.array]),
-        (m + topology.num_edges, n),
-    )
-    fit = _root(quadratic.weights).expand(batch, -1)
-    coupling = _root(quadratic.alpha * quadratic.edge_weight).expand(batch, -1)
-    values = torch.cat([pick(fit, torch.from_numpy(rows)) * entries, coupling, -coupling], -1)
-    target = torch.cat([fit * quadratic.b, torch.zeros_like(coupling)], -1)
-    cost = quadratic.l1.expand(batch, n)
-    unobserved = unobserved_nodes(quadratic)
-    if unobserved is not None:  # Any constant is optimal there, and a price picks 0.
-        cost = cost + unobserved * quadratic.scale.detach() * size(target)
-    return Stacked(pattern, values, target, cost)
+    fit, (root, smoothing) = _root(quadratic.weights), _penalty_root(quadratic)
+    blocks: list[tuple[Any, ...]] = [
+        (rows, columns, pick(fit, torch.from_numpy(rows)) * entries, fit * quadratic.b),
+        (m + root.rows.array, root.columns.array, smoothing, fit.new_zeros(root.shape[0])),
+    ]
+    if quadratic.ridge is not None:
+        nodes, spring = np.arange(n), _root(quadratic.ridge)
+        prior = 0 if quadratic.prior is None else quadratic.prior
+        blocks.append((m + root.shape[0] + nodes, nodes, spring, spring * prior))
+    places = (np.concatenate([block[i] for block in blocks]) for i in (0, 1))
+    values, target = (torch.cat([b[i].expand(batch, -1) for b in blocks], -1) for i in (2, 3))
+    lower, upper = (bound.expand(batch, n) for bound in quadratic.feasible.bounds(target))
+    if (unobserved := quadratic.unobserved) is not None:  # A pin picks one of many solutions.
+        rest = quadratic.feasible.clamp(target.new_zeros(n))
+        lower, upper = (torch.where(unobserved, rest, bound) for bound in (lower, upper))
+    pattern = Pattern(next(places), next(places), (target.shape[1], n))
+    return Stacked(pattern, values, target, quadratic.l1.expand(batch, n), lower, upper)
+
+
+def _penalty_root(quadratic: Quadratic) -> tuple[Pattern, Tensor]:
+    """√α R, for RᵀR = P."""
+    penalty, topology, weight = quadratic.penalty, quadratic.topology, quadratic.edge_weight
+    if isinstance(penalty, Matrix):
+        return penalty.pattern, _root(quadratic.alpha) * weight
+    if isinstance(penalty, Squared):
+        return topology.pattern, _root(quadratic.alpha) * topology.entries(weight)
+    count, coupling = topology.num_edges, _root(quadratic.alpha * weight)
+    shape = count, topology.num_nodes
+    pattern = Pattern(np.tile(np.arange(count), 2), topology.edges.array.ravel(), shape)
+    values = torch.cat([coupling, -coupling], -1)
+    if isinstance(penalty, Normalized):
+        values = values * pick(penalty.scale(topology, weight), pattern.columns.on(weight.device))
+    return pattern, values
 
 
 def equilibrated(data: Stacked, scale: Tensor) -> tuple[Stacked, Tensor]:
@@ -67,10 +97,14 @@ def equilibrated(data: Stacked, scale: Tensor) -> tuple[Stacked, Tensor]:
     The solvers' tolerances are partly absolute, and this makes them relative. Any constant unit
     gives the same x, so none of it is differentiated.
     """
-    scale, length = scale.detach(), size(data.target)
+    scale = scale.detach()
+    rest = torch.zeros_like(data.lower).clamp(data.lower, data.upper)
+    length = size(torch.cat([data.target, scale * rest], -1))
     values = data.values / pick(scale, data.pattern.columns.on(scale.device))
     cost = data.cost / (scale * length)
-    return Stacked(data.pattern, values, data.target / length, cost), length / scale
+    unit = length / scale
+    bounds = data.lower / unit, data.upper / unit
+    return Stacked(data.pattern, values, data.target / length, cost, *bounds), unit
 
 
 def size(rows: Tensor) -> Tensor:
@@ -80,11 +114,15 @@ def size(rows: Tensor) -> Tensor:
 
 
 def certified(quadratic: Quadratic, x: Tensor, tol: float, solver: str) -> Tensor:
-    """A solver's x with exact zeros where x ≥ 0 binds, if its KKT residual is then within `tol`."""
+    """A solver's x, exactly on the bounds that bind, if its KKT residual is then within `tol`."""
+    lower, upper = quadratic.feasible.bounds(x)
     with torch.no_grad():
-        active = quadratic.scale.square() * x <= quadratic.gradient(x).clamp(min=0)
-        unobserved = unobserved_nodes(quadratic)
-    x = x.masked_fill(active if unobserved is None else active | unobserved, 0)
+        step = quadratic.gradient(x) / quadratic.scale.square()
+        low, high = x - lower <= step.clamp(min=0), upper - x <= (-step).clamp(min=0)
+        low = torch.where(lower == upper, step >= 0, low)
+    x = torch.where(low, lower, torch.where(high | (lower == upper), upper, x))
+    if quadratic.unobserved is not None:
+        x = torch.where(quadratic.unobserved, quadratic.feasible.clamp(torch.zeros_like(x)), x)
     with torch.no_grad():
         uncounted = x.new_zeros(x.shape[:-1], dtype=torch.int64)
         solution = solution_at(quadratic, x.detach(), tol, uncounted, solver)

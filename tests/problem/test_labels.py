@@ -57,6 +57,29 @@ def test_a_series_is_matched_to_the_nodes_by_name():
     assert dcr.Problem(None, b, PATH).kkt_residual(table.sort_index()) < 1e-10
 
 
+def test_the_terms_are_matched_to_the_nodes_by_name():
+    b, ridge = pd.Series({"a": 4, "b": 0, "c": 0}), pd.Series({"c": 1, "a": 2, "b": 0})
+    D = pd.DataFrame({"c": [1, 0], "b": [0, 2], "a": [-1, -2]})
+    terms = {"lower": ridge / 4 + 1, "upper": 4 - ridge, "ridge": ridge, "prior": 3 * ridge}
+    plain = {
+        name: value[list("bac")].to_numpy() for name, value in (terms | {"penalty": D}).items()
+    }
+    expected, terms = solve(None, [0, 4, 0], PATH, **plain).x, terms | {"penalty": D}
+    assert_allclose(solve(None, b, PATH, **terms).x, expected)
+    assert_allclose(solve(None, b, **terms).to_pandas()[list("bac")], expected)
+    for kind in dcr.LaplacianNNLS, dcr.CvxpyReference:
+        assert_allclose(kind(PATH, **terms)(None, b), expected)
+        assert_allclose(kind()(None, b, graph=PATH, **terms), expected)
+    with pytest.raises(ValueError, match="lower lacks labels that the graph has"):
+        solve(None, b, PATH, lower=b[:2])
+
+
+def test_the_terms_of_unmix_are_matched_to_the_components_by_name():
+    E, upper = pd.DataFrame(np.eye(2), columns=["soil", "tree"]), pd.Series({"tree": 1, "soil": 2})
+    assert_allclose(unmix(E, [[3, 3]], upper=upper).x, [[2, 1]])
+    assert_allclose(dcr.LaplacianUnmixing(upper=upper)(E, [[3, 3]]), [[2, 1]])
+
+
 def test_a_node_that_the_data_lack_is_unobserved_and_plain_weights_follow_the_data():
     assert_allclose(solve(None, pd.Series({"c": 0, "b": 4}), PATH).x, [3, 2, 1])
     b = pd.Series({"a": None, "c": 0, "b": 4}, dtype="Int64")
