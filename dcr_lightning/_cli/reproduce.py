@@ -4,7 +4,7 @@ import argparse
 import math
 from pathlib import Path
 
-_PARTS = "table", "ablation", "findings", "illustrations"
+_PARTS = "table", "ablation", "preconditioner", "findings", "illustrations"
 _QUICK_SIZES = 50, 100, 200
 
 

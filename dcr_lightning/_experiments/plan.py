@@ -19,7 +19,7 @@ _ABLATION_SIZE = 500
 
 
 class Plan:
-    """The `parts` of a run at some `sizes`: "table", "ablation", "findings", "illustrations"."""
+    """The `parts` of a run at some `sizes`, by the names that ``--only`` takes."""
 
     def __init__(self, output: Path, sizes: Sequence[int], parts: Collection[str]) -> None:
         self.output, self.parts, self.store = output, parts, Store(output)
@@ -34,6 +34,8 @@ class Plan:
             pairs += [(row, method) for row in by_size for method in tables.TABLE_METHODS]
         if "ablation" in self.parts:
             pairs += [(row, method) for row in self.ablated for method in tables.ABLATION_METHODS]
+        if "preconditioner" in self.parts:
+            pairs += [(row, "iterations") for row in self.ablated]
         cells: dict[str, Callable[[], Cell]] = {
             row.name(method): partial(row.__getitem__, method) for row, method in pairs
         }
@@ -69,6 +71,8 @@ class Plan:
                 self._save(draw.__name__, draw(self.rows))
         if "ablation" in self.parts:
             markdown["ablation"] = tables.ablation(self.ablated)
+        if "preconditioner" in self.parts:
+            markdown["preconditioner"] = tables.preconditioner(self.ablated)
         if "findings" in self.parts:
             markdown["findings"] = tables.findings({name: self._finding(name) for name in FINDINGS})
         if "illustrations" in self.parts:

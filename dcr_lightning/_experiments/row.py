@@ -9,7 +9,7 @@ from torch import Tensor
 
 from dcr_lightning import metrics
 from dcr_lightning._data.synthetic import Family
-from dcr_lightning._experiments import baselines, published, runs
+from dcr_lightning._experiments import baselines, preconditioning, published, runs
 from dcr_lightning._experiments.instance import Instance, cosine, error
 from dcr_lightning._experiments.store import Cell, Store
 from dcr_lightning._pseudoinverse import PseudoinverseLayer
@@ -139,6 +139,7 @@ METHODS: dict[str, Callable[[Row], Cell]] = {
     # This one is biased by its filter, so a tighter tolerance would not bring x any nearer.
     "chebyshev": partial(_baseline, baselines.chebyshev_dual, 1e-6),
     "preconditioned": partial(_baseline, baselines.chebyshev_preconditioned, 1e-10),
+    "iterations": lambda row: preconditioning.iterations(row.instance, row.layer),
     **{f"phase1-{kind}": partial(_phase_one, kind) for kind in LAYERS},
     **{f"adam-{kind}": partial(_phase_two, "adam", kind) for kind in LAYERS},
     **{f"newton-{kind}": partial(_phase_two, "newton", kind) for kind in LAYERS},

@@ -121,6 +121,17 @@ def ablation(rows: Sequence[Row]) -> str:
     return markdown(line(row, kind) for row in rows for kind in LAYERS)
 
 
+def preconditioner(rows: Sequence[Row]) -> str:
+    """The iterations of conjugate gradients with each preconditioner."""
+    return markdown(
+        {"Graph": row.topology, "n": str(row.n), "Problem": variant}
+        | {kind.capitalize(): f"{run['iterations']:,}" for kind, run in runs.items()}
+        | {"Largest error": _small(max(run["error"] for run in runs.values()))}
+        for row in rows
+        for variant, runs in row["iterations"].items()
+    )
+
+
 def findings(cells: dict[str, Cell]) -> str:
     return markdown(
         {

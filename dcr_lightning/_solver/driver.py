@@ -38,10 +38,12 @@ def minimize(
     pseudoinverse: PseudoinverseLayer | None = None,
     monitor: Monitor | None = None,
     visits: list[Visit] | None = None,
+    stages: list[Stage] | None = None,
 ) -> Solution:
     """Solve a checked, flattened problem, with no autograd. Failure shows in `converged` alone.
 
-    Pass a list as `visits` to keep the factorisations for a backward pass.
+    Pass a list as `visits` to keep the factorisations for a backward pass. `stages` replace the
+    plan.
     """
     check_limits(tol, max_iter)
     tol = default_tolerance(quadratic.b.dtype) if tol is None else tol
@@ -52,7 +54,7 @@ def minimize(
             return replace(empty, error=empty.kkt_residual.clone())
         judge, names = Judge(quadratic, tol, max_iter, x0, monitor), []
         pending = judge.wants_more().nonzero()[0]
-        for stage in plan(quadratic, pseudoinverse) if len(pending) else ():
+        for stage in (stages or plan(quadratic, pseudoinverse)) if len(pending) else ():
             names.append(stage.method.name)
             for visit in visits_of(stage, quadratic, pending):
                 _rounds(judge, stage, *visit)

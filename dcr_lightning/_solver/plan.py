@@ -16,6 +16,7 @@ from dcr_lightning._solver.methods.dual import Dual
 from dcr_lightning._solver.methods.krylov import Krylov
 from dcr_lightning._solver.methods.nodes import Nodes
 from dcr_lightning._solver.methods.sparse import SparseCholesky
+from dcr_lightning._solver.methods.spectral import Spectral
 
 
 class Stage(NamedTuple):
@@ -40,7 +41,12 @@ def plan(quadratic: Quadratic, pseudoinverse: PseudoinverseLayer | None) -> Iter
     factors = [(dense_cost, dense), (costs.sparse(quadratic), Stage(SparseCholesky))]
     factors = sorted((f for f in factors if f[0] < math.inf), key=lambda factor: factor[0])
     iteration, typical = costs.iterating(quadratic)
-    if factors and typical * iteration < factors[0][0]:
+    iterates = not factors or typical * iteration < factors[0][0]
+    # The compiled multigrid is faster than a product with P. Elsewhere a cycle is many launches.
+    offered = pseudoinverse if iterates and not runs_compiled(quadratic.b) else None
+    if offered is not None and Spectral.suits(quadratic, offered):
+        yield Stage(Spectral, (offered,))
+    if factors and iterates:
         yield Stage(iterative, (int(max(typical, factors[0][0] / 2 / iteration)),))
     yield from (stage for _, stage in factors)
     yield Stage(iterative)

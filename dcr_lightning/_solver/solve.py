@@ -53,7 +53,8 @@ def solve(
         tol: The relative KKT residual to reach: by default 1e-10, or 1.2e-5 for float32.
         max_iter: The most linear systems to solve for an instance.
         x0: A warm start, (..., n).
-        pseudoinverse: L† of the graph, which speeds up problems with few measurements.
+        pseudoinverse: L† of the graph, or an estimate. It speeds up problems with few
+            measurements, and off the CPU it preconditions the iterations.
         strict: Raise `ConvergenceError` on failure. Otherwise, see `Solution.converged`.
         lower: It broadcasts against x, as do the next three, and may be −inf.
         upper: It may be inf. Where it equals `lower`, x is pinned.

@@ -58,6 +58,15 @@ def test_every_figure_is_drawn_and_the_page_holds_its_table(finished):
     assert tables.inserted(expected, {"ablation": "| a |\n"}) == expected.replace(table, "| a |\n")
 
 
+def test_an_accurate_pseudoinverse_saves_iterations_and_none_changes_x(finished):
+    assert (finished / "preconditioner.md").read_text(encoding="utf-8").count("\n") == 2 + 6
+    for own in plan.Plan(finished, [50], []).rows:
+        cell = own["iterations"]
+        assert max(run["error"] for runs in cell.values() for run in runs.values()) < 1e-7
+        stiff = {kind: run["iterations"] for kind, run in cell["α = 100"].items()}
+        assert 0 < 2 * max(stiff["frame"], stiff["exact"]) < min(stiff["none"], stiff["published"])
+
+
 def test_an_interrupted_run_measures_only_what_is_missing(finished, tmp_path, monkeypatch, capsys):
     cells = shutil.copytree(finished / "cells", tmp_path / "cells")
     missing = [cells / f"{name}-50-newton-exact.json" for name in ("grid2d", "er")]

@@ -69,6 +69,8 @@ class Descent(Method):
     def __init__(self, quadratic: Quadratic, budget: int = 2**62) -> None:
         super().__init__(quadratic)
         self._budget = budget
+        self.iterations = 0
+        """Those of conjugate gradients, on all faces so far."""
         self._inverse: Multiplier = torch.clone
         self._prepared: Tensor | None = None
 
@@ -227,5 +229,5 @@ class Descent(Method):
             rhs * (flags(running, rhs) / unit),
             stopping,
         )
-        self._budget -= used
+        self._budget, self.iterations = self._budget - used, self.iterations + used
         return change.mul_(unit), unfinished

@@ -51,13 +51,17 @@ class Krylov(Descent):
 
     @cached_property
     def _system(self) -> System | None:
-        ground = _grounding(self.quadratic)
-        if (self.quadratic.graph_diagonal.sum(-1) < _STIFF * ground.sum(-1)).all():
+        ground = grounding(self.quadratic)
+        if not is_stiff(self.quadratic, ground).any():
             return None
         return self._frame.scalar_system(self._level, ground + self._excess)
 
 
-def _grounding(quadratic: Quadratic) -> Tensor:
+def is_stiff(quadratic: Quadratic, ground: Tensor) -> Tensor:
+    return quadratic.graph_diagonal.sum(-1) >= _STIFF * ground.sum(-1)
+
+
+def grounding(quadratic: Quadratic) -> Tensor:
     """The diagonal of AᵀWA, with rows that read much of the graph all but left out, if few.
 
     Together they have a low rank, so conjugate gradients deal with each in a step or two, while
