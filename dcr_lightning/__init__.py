@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from dcr_lightning._pseudoinverse import apply_pseudoinverse as apply_pseudoinverse
     from dcr_lightning._pseudoinverse import effective_resistance as effective_resistance
     from dcr_lightning._reference import CvxpyReference as CvxpyReference
+    from dcr_lightning._solver import select_alpha as select_alpha
     from dcr_lightning._solver import solve as solve
     from dcr_lightning._solver import unmix as unmix
     from dcr_lightning._training import DualReconstruction as DualReconstruction
@@ -48,6 +49,7 @@ _HOMES = {
     "envelope_loss": "_training",
     "metrics": "metrics",
     "reconstruct": "_training",
+    "select_alpha": "_solver",
     "solve": "_solver",
     "unmix": "_solver",
 }

@@ -41,7 +41,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             args = configs.resolved(args)
             import_module(f"{__name__}.lightning").run(args)
             return 0
-        options = _parser(command).parse_args(args)
+        options = _parser(command).parse_args(_with_signed_values(args))
         with _plain_warnings(), _orderly_termination():
             return int(import_module(f"{__name__}.{options.command}").run(options))
     except (ValueError, OSError) as error:
@@ -54,6 +54,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("interrupted", file=sys.stderr)
         return 130
     return 1
+
+
+def _with_signed_values(args: list[str]) -> list[str]:
+    """argparse would take the -inf or the -1e-3 after a bound for another flag."""
+    joined: list[str] = []
+    for arg in args:
+        if joined[-1:] in (["--lower"], ["--upper"]) and re.match(r"(?i)-(inf|\.?\d)", arg):
+            arg = f"{joined.pop()}={arg}"
+        joined.append(arg)
+    return joined
 
 
 def _parser(command: str | None) -> argparse.ArgumentParser:

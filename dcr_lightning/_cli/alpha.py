@@ -1,83 +1,126 @@
-"""Choosing α by cross-validation on the observed entries."""
+"""Which of a table's rows ``dcr solve`` cross-validates on, and what it says of the result."""
 
 import math
-import warnings
-from collections.abc import Iterable
+import sys
+from collections.abc import Callable, Iterable
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from dcr_lightning._data.files import Observations
-from dcr_lightning._graph import Graph
-from dcr_lightning._problem import Problem
-from dcr_lightning._solver import solve
-from dcr_lightning._tensors import Array
+from dcr_lightning._data.series import Series
+from dcr_lightning._solver import select_alpha, solve
+from dcr_lightning._solver.held_out import FOLDS, HeldOut, TooFewError
+from dcr_lightning._solver.selection import Search, Selection
 
-_FOLDS, _ENOUGH_ENTRIES = 5, 10_000
-_DECADES = range(3, -5, -1)
-_TOLERANCE = 1e-8
+_ENOUGH_VALUES, _VALUES_FOR_ADVICE, _FEWEST_FOR_ADVICE = 10_000, 2_500, 250
+_SHORTEST_RUN, _LONGEST_RUN = 6, 24
+_MUCH_BETTER = 0.75
 
 
-def choose_alpha(
-    A: Array | None, batches: Iterable[Observations], graph: Graph, l1: float, most_rows: int
-) -> tuple[float, str]:
-    """The α whose solutions best predict held-out entries, and a sentence that says so.
-
-    Candidates are powers of ten around tr(AᵀWA) / tr(L), where the two terms of the objective
-    weigh the same, and then the half powers beside the best.
-    """
-    generator = torch.Generator().manual_seed(0)
-    b, weights = _sample(batches, most_rows, generator)
-    if not graph.num_edges or not len(b):
+def choose_alpha(series: Series, batches: Iterable[Observations], most_rows: int) -> float:
+    """From random rows of the whole file. It prints its choice, as `choose_in_time` does."""
+    rows = _sample(batches, most_rows)
+    given = series.apart(rows)
+    try:
+        if not len(rows.b):
+            raise TooFewError
+        chosen = select_alpha(**given, solver=solve, progress=sys.stderr.isatty())
+    except TooFewError:
         raise ValueError(
             "--alpha auto needs a graph with an edge, and a row with two observed values; give "
             "--alpha a number"
-        )
-    held = _folds(weights, generator)
-    quadratic = Problem(A, b, graph, weights=weights)._quadratic
-    balance = quadratic.data_diagonal.sum().item() / len(b) / (2 * graph.edge_weight.sum().item())
-    centre = round(math.log10(balance or 1))
-    errors: dict[float, float] = {}
+        ) from None
+    scope = f"{int(rows.weights.sum())} values in {len(rows.b)} rows"
+    print(verdict(f"alpha = {chosen.alpha:g}", scope, chosen))
+    return chosen.alpha
 
-    def score(power: float) -> None:
-        squares = 0.0
-        for fold in held:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "no observation reaches")
-                solution = solve(
-                    A, b, graph, _rounded(power), weights * ~fold, l1, tol=_TOLERANCE, strict=False
-                )
-            if not solution.converged.all():
-                warnings.warn(
-                    f"alpha = {_rounded(power):g} is left out: no convergence", stacklevel=1
-                )
-                return
-            squares += (quadratic.design.apply(solution.x) - b)[fold].square().sum().item()
-        errors[power] = math.sqrt(squares / held.sum().item())
 
-    for decade in _DECADES:
-        score(centre + decade)
-    if not errors:
-        raise ValueError("no candidate for --alpha auto converged; give --alpha a number")
-    ends, best = (min(errors), max(errors)), min(errors, key=errors.__getitem__)
-    for power in best - 0.5, best + 0.5:
-        if ends[0] < power < ends[1]:
-            score(power)
-    best = min(errors, key=errors.__getitem__)
-    verdict = (
-        f"chose alpha = {_rounded(best):g} by {_FOLDS}-fold cross-validation on "
-        f"{held.sum().item()} values in {len(b)} rows: held-out RMSE {errors[best]:.5g}"
+def choose_in_time(
+    series: Series, rows: Observations, alpha: Any, time_alpha: Any
+) -> tuple[float, float]:
+    """The strengths for joined rows, of which one or both are "auto", from runs of rows."""
+    times, free = _runs(rows), (alpha == "auto", time_alpha == "auto")
+
+    def held_out(space: float, time: float) -> HeldOut:
+        try:
+            held = HeldOut(solve, **series.joined(rows, space, time, times))
+        except TooFewError:
+            raise ValueError("'auto' needs two observed values; give a number") from None
+        if held.balance == math.inf:
+            flag, need = ("alpha", "a graph with an edge") if space else ("time-alpha", "two rows")
+            raise ValueError(f"--{flag} auto needs {need}; give --{flag} a number")
+        return held
+
+    def best(name: str, held: HeldOut, pair: Callable[[float], tuple[float, float]]) -> Selection:
+        def vary(value: float) -> dict[str, Any]:
+            return series.smoothing(*pair(value), times)
+
+        with Search(held, vary, name, sys.stderr.isatty()) as search:
+            return search.around(held.balance)
+
+    in_space = held_out(1.0, 0.0) if free[0] else None
+    if free[1]:
+        in_time, start = held_out(0.0, 1.0), in_space.balance / 100 if in_space else alpha
+        chosen = best("time alpha", in_time, lambda value: (start, value))
+        if in_space:  # Good pairs lie along a valley, in which their ratio is about the same.
+            ratio = start / chosen.alpha
+            chosen = best("time alpha", in_time, lambda value: (ratio * value, value))
+        time_alpha = chosen.alpha
+    if in_space:
+        chosen = best("alpha", in_space, lambda value: (value, time_alpha))
+        alpha = chosen.alpha
+    names = [f"alpha = {alpha:g}"] * free[0] + [f"time alpha = {time_alpha:g}"] * free[1]
+    scope = f"{int(rows.weights[times].sum())} values in {len(times)} rows"
+    print(verdict(" and ".join(names), scope, chosen))
+    return alpha, time_alpha
+
+
+def verdict(choice: str, scope: str, chosen: Selection) -> str:
+    text = (
+        f"chose {choice} by {FOLDS}-fold cross-validation on {scope}: held-out RMSE "
+        f"{chosen.errors.min():.5g}"
     )
-    if best in ends:
-        verdict += f" (the {'smallest' if best == ends[0] else 'largest'} alpha tried)"
-    return _rounded(best), verdict
+    ends = {chosen.alphas[0].item(): "smallest", chosen.alphas[-1].item(): "largest"}
+    return text + (f" (the {ends[chosen.alpha]} tried)" if chosen.alpha in ends else "")
 
 
-def _sample(
-    batches: Iterable[Observations], most_rows: int, generator: torch.Generator
-) -> tuple[Tensor, Tensor]:
+def advice_on_time(series: Series, rows: Observations, alpha: float) -> str | None:
+    """A remark, if the rows around a held-out value predict it much better than its own row."""
+    seen = rows.weights.numpy() > 0
+    if len(seen) < _SHORTEST_RUN or seen.sum() < _FEWEST_FOR_ADVICE:
+        return None
+    order = np.random.default_rng(0).permutation(len(seen))
+    times = order[: 1 + np.searchsorted(seen.sum(1)[order].cumsum(), _VALUES_FOR_ADVICE)]
+    b, weights = rows.b[times], rows.weights[times]
+    try:
+        held = HeldOut(solve, **series.apart(Observations(b, weights, None)), alpha=alpha)
+    except TooFewError:
+        return None
+    held.folds = held.folds[:1]
+    if (result := held.error({})) is None:
+        return None
+    places, columns = np.nonzero((weights > held.folds[0].kept["weights"]).numpy())
+    values, seen[times[places], columns] = rows.b.numpy(), False
+    guesses = np.zeros(len(columns))
+    for column in np.intersect1d(columns, np.flatnonzero(seen.any(0))):
+        known, own = np.flatnonzero(seen[:, column]), columns == column
+        guesses[own] = np.interp(times[places[own]], known, values[known, column])
+    error = math.sqrt(np.mean((guesses - values[times[places], columns]) ** 2))
+    if error >= _MUCH_BETTER * result[0]:
+        return None
+    return (
+        f"{len(columns)} held-out values have an RMSE of {result[0]:.3g} from their own rows, but "
+        f"{error:.3g} from the rows before and after; if the rows are in order of time, try "
+        "--time-alpha auto"
+    )
+
+
+def _sample(batches: Iterable[Observations], most_rows: int) -> Observations:
     """Random rows from the whole file, enough to judge by. Each has two observed values or more."""
-    kept: list[Tensor] = []
+    generator, kept = torch.Generator().manual_seed(0), list[Tensor]()
     for batch in batches:
         keys = torch.rand(len(batch.b), generator=generator, dtype=torch.float64)
         parts = [part[batch.weights.sum(-1) > 1] for part in (keys, batch.b, batch.weights)]
@@ -86,17 +129,17 @@ def _sample(
         order = parts[0].argsort()[:most_rows]
         kept = [part[order] for part in parts]
     _, b, weights = kept
-    rows = int((weights.sum(-1).cumsum(0) < _ENOUGH_ENTRIES).sum()) + 1
-    return b[:rows], weights[:rows]
+    rows = int((weights.sum(-1).cumsum(0) < _ENOUGH_VALUES).sum()) + 1
+    return Observations(b[:rows], weights[:rows], None)
 
 
-def _folds(weights: Tensor, generator: torch.Generator) -> Tensor:
-    """Masks (folds, rows, m) that deal each row's observed entries evenly among the folds."""
-    keys = torch.rand(weights.shape, generator=generator, dtype=torch.float64) - weights
-    fold = keys.argsort(-1).argsort(-1) % _FOLDS
-    return (fold == torch.arange(_FOLDS)[:, None, None]) & (weights > 0)
-
-
-def _rounded(power: float) -> float:
-    """10^power to one digit, so that the α which is printed is the one that is used."""
-    return float(f"{10.0**power:.0e}")
+def _runs(rows: Observations) -> np.ndarray:
+    """Evenly spread runs of consecutive rows, with enough values to judge by."""
+    count = len(rows.b)
+    wanted = math.ceil(_ENOUGH_VALUES * count / max(1, rows.weights.sum().item()))
+    length = min(max(wanted // 4, _SHORTEST_RUN), _LONGEST_RUN)
+    runs = math.ceil(wanted / length)
+    if runs * length >= count:
+        return np.arange(count)
+    starts = ((np.arange(runs) + 0.5) * count / runs - length / 2).astype(int)
+    return (starts[:, None] + np.arange(length)).ravel()

@@ -1,14 +1,59 @@
-"""The flags that say how to read a file."""
+"""The flags that commands share, most of which say how to read a file."""
 
 import argparse
+import math
+from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
+
+UNCONVERGED = 3
 
 GRAPH_HELP = (
     "an edge list, an adjacency matrix, a Laplacian or points: text, .xlsx, .parquet, .mtx, .npy, "
     ".npz, .mat, GraphML, GEXF, GML, Pajek, GAL or GWT; FILE:NAME picks a variable, a sheet or a "
     "column of weights"
 )
+_FIGURES = (".png", ".pdf", ".svg")
 _SHARED = "symmetrize kind ends distance coordinates neighbours radius missing encoding decimal"
+
+
+def nonnegative(text: str) -> float:
+    try:
+        value = float(text)
+    except ValueError:
+        value = math.nan
+    if not 0 <= value < math.inf:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a nonnegative number, such as 0.1")
+    return value
+
+
+def strength(text: str) -> float | str:
+    return "auto" if text.lower() == "auto" else nonnegative(text)
+
+
+def bound(text: str) -> float | str:
+    """A number, or else the name of a file."""
+    try:
+        value = float(text.replace("−", "-"))
+    except ValueError:
+        return text
+    if math.isnan(value):
+        raise argparse.ArgumentTypeError("a bound is a number, inf, -inf or a file, but not nan")
+    return value
+
+
+def check_destinations(output: str, plot: str | None, inputs: Iterable[str]) -> None:
+    """Refuse before the work is done, and never write over an input."""
+    from dcr_lightning._io.source import Source
+    from dcr_lightning._io.writer import check_suffix
+
+    check_suffix(output)
+    if plot:
+        check_suffix(plot, _FIGURES)
+    for name in inputs:
+        path = Source(name).path
+        if Path(output).exists() and path.samefile(output):
+            raise ValueError(f"{output} is one of the inputs; give --output another name")
 
 
 def reading_options(args: argparse.Namespace) -> dict[str, Any]:

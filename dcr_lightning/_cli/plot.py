@@ -25,7 +25,8 @@ def draw(summary: Summary, path: str) -> None:
     figure = Figure(figsize=(10, 7), layout="constrained")
     axes = figure.subplot_mosaic([["x", "x"], ["fit", "residuals"]])
     scope = f", the first {len(x)} of {summary.rows} rows" if len(x) < summary.rows else ""
-    figure.suptitle(f"Solution at α = {summary.alpha:g}{scope}")
+    in_time = f", and {summary.time_alpha:g} in time" if summary.time_alpha else ""
+    figure.suptitle(f"Solution at α = {summary.alpha:g}{in_time}{scope}")
 
     top, nodes = axes["x"], x.shape[1]
     if len(x) == 1:

@@ -1,6 +1,8 @@
 """What ``dcr solve`` keeps of each batch, for its report and its figure."""
 
 import math
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -15,8 +17,12 @@ _SHOWN_ROWS, _SHOWN_NUMBERS = 500, 2**21
 class Summary:
     """Totals over all rows, and the first rows themselves."""
 
-    def __init__(self, graph: Graph, alpha: float) -> None:
-        self.graph, self.alpha = graph, alpha
+    def __init__(
+        self, graph: Graph, alpha: float, time_alpha: float | None, terms: Mapping[str, Any]
+    ) -> None:
+        self.graph, self.alpha, self.time_alpha = graph, alpha, time_alpha
+        self._bounds = {name: terms[name] for name in ("lower", "upper") if name in terms}
+        self.bounded = dict.fromkeys(self._bounds, 0)
         self.rows = self.entries = self.observed = self.zeros = 0
         self.objective = self.squares = self.largest = self.kkt_residual = 0.0
         self.unconverged: list[str] = []
@@ -34,6 +40,8 @@ class Summary:
         self.entries += misfit.numel()
         self.observed += int(batch.weights.sum())
         self.zeros += int((solution.x == 0).sum())
+        for name, bound in self._bounds.items():
+            self.bounded[name] += int((solution.x == bound).sum())
         self.objective += solution.objective.sum().item()
         self.squares += misfit.square().sum().item()
         self.largest = max(self.largest, misfit.abs().max().item())
@@ -52,11 +60,13 @@ class Summary:
             f"{graph.num_components} component{'s' * (graph.num_components > 1)}",
             "observations": f"{self.observed} values, {self.entries - self.observed} missing",
             "alpha": f"{self.alpha:g}",
+            **({} if self.time_alpha is None else {"time alpha": f"{self.time_alpha:g}"}),
             "converged": f"{self.rows - len(self.unconverged)} of {self.rows} rows",
             "objective": f"{self.objective:.9g}, summed over the rows",
             "residual Ax - b": f"RMS {rms:.4g}, largest {self.largest:.4g}",
             "KKT residual": f"at most {self.kkt_residual:.1e}",
             "zeros in x": f"{self.zeros} of {self.rows * graph.num_nodes}",
+            **{f"at {name} bound": f"{count}" for name, count in self.bounded.items()},
         }
         return "\n".join(f"{name:<17}{fact}" for name, fact in facts.items())
 

@@ -15,11 +15,11 @@ from dcr_lightning._graph.file import Codes, GraphFile
 from dcr_lightning._io import Dialect, FilePath, Table, TableWriter, iter_table, read_matrix
 from dcr_lightning._io.layout import names_in
 from dcr_lightning._io.matching import match_nodes, match_rows
-from dcr_lightning._io.names import cells_of, is_counter
+from dcr_lightning._io.names import cells_of, is_counter, positions, require_distinct
 from dcr_lightning._io.orientation import Nodes
 from dcr_lightning._io.sentinels import warn_of_codes
-from dcr_lightning._io.source import as_items
-from dcr_lightning._io.tables import joined
+from dcr_lightning._io.source import FileError, as_items, listed
+from dcr_lightning._io.tables import joined, read_table
 from dcr_lightning._io.turned import Turned, open_observations
 from dcr_lightning._io.writer import GatheringWriter, check_suffix
 
@@ -44,14 +44,16 @@ class ProblemFiles:
     `order` lists the nodes as the user's columns do, then those with no column.
     `account` says for each file how it was read. `header` and `transpose` are about the
     observations. `graph_header` and the other `options` are those of a `GraphFile`.
+    With no graph file, the nodes are the columns of A or of the `penalty` D, and have no edges.
     """
 
     def __init__(
         self,
-        graph: FilePath,
+        graph: FilePath | None,
         observations: FilePath,
         design: FilePath | None = None,
         *,
+        penalty: FilePath | None = None,
         graph_header: bool | None = None,
         header: bool | None = None,
         design_header: bool | None = None,
@@ -68,10 +70,14 @@ class ProblemFiles:
         naming = (observations, self._dialect) if design is None else (design, of_design)
         # A code that could be a weight is the observations' alone.
         options["missing"] = [code for code in codes if not code[:1].isdigit()]
-        file = GraphFile(graph, header=graph_header, encoding=encoding, decimal=decimal, **options)
-        given, listing = file.read(cache(lambda: names_in(*naming)))
-        self.account = [f"{graph}: {'; '.join([listing.describe(), *listing.notes])}"]
-        del listing
+        self._plain, self.account = Dialect(None, encoding, decimal), list[str]()
+        if graph is None:
+            given = _edgeless(design or penalty, of_design if design else self._plain)
+        else:
+            options |= {"header": graph_header, "encoding": encoding, "decimal": decimal}
+            given, listing = GraphFile(graph, **options).read(cache(lambda: names_in(*naming)))
+            self.account.append(f"{graph}: {'; '.join([listing.describe(), *listing.notes])}")
+            del listing
 
         self.A: Any = None
         if design is None:
@@ -97,6 +103,24 @@ class ProblemFiles:
         self.graph = Graph(topology, given.edge_weight, tuple(names))
         self.label_header, self._types = first.label_header, first.types
         self.order = np.concatenate([self.order, np.setdiff1d(np.arange(len(names)), self.order)])
+        self.D: Any = None
+        if penalty is not None:
+            matrix = read_matrix(penalty, expected=names, dialect=self._plain)
+            places = self._nodes_of(penalty, matrix)
+            self.D = _spread_columns(scipy.sparse.coo_array(matrix.values), places, len(names))
+
+    def per_node(self, path: FilePath, default: float) -> Tensor:
+        """A file's one row or column of numbers, with `default` for each node that has none."""
+        names = self.graph.names
+        opened = open_observations(path, Nodes(names, len(names), True), self._plain)
+        if isinstance(opened, Turned):
+            table = opened.table
+        else:
+            table = read_table(path, expected=names, dialect=self._plain)
+        if len(table.values) > 1:
+            raise FileError(f"{path}: it has {len(table.values)} values for a node; give one")
+        values = _spread(table.values, self._nodes_of(path, table), len(names))[0]
+        return torch.from_numpy(np.where(np.isnan(values), default, values))
 
     def read(self) -> Observations:
         """All the rows."""
@@ -125,6 +149,24 @@ class ProblemFiles:
         order = self.order.tolist()
         return TableWriter(path, names, self.label_header, order=order, types=self._types)
 
+    def _nodes_of(self, path: FilePath, table: Table) -> np.ndarray:
+        """The node of each column of a further file: by name, or else in the user's `order`."""
+        names, width = self.graph.names, table.values.shape[1]
+        how = f"matched by {'name' if table.columns else 'position'}"
+        self.account.append(f"{path}: {'; '.join([*table.account, how])}")
+        if table.columns is None:
+            if width != len(names):
+                raise FileError(
+                    f"{path}: it has no names, and numbers for {width} nodes, where there are "
+                    f"{len(names)}; name the nodes, or give a column for each"
+                )
+            return self.order
+        require_distinct(path, table.columns)
+        found = positions(table.columns, names)
+        if unknown := [name for name, at in zip(table.columns, found, strict=True) if at is None]:
+            raise FileError(f"{path}: {listed(unknown)} are not among the nodes, {listed(names)}")
+        return np.array(found)
+
     def _first_row(self, nodes: Nodes) -> Table:
         self._expected = nodes.names
         opened = open_observations(self._path, nodes, self._dialect)
@@ -142,6 +184,15 @@ class ProblemFiles:
             warn_of_codes(self._path, table.values, self._warned)
         values = torch.from_numpy(_spread(table.values, self._places, self._width))
         return Observations(values.nan_to_num(0.0), (~values.isnan()).double(), table.labels)
+
+
+def _edgeless(path: FilePath | None, dialect: Dialect) -> Graph:
+    """A node for each column of a matrix."""
+    if path is None:
+        raise ValueError("give a graph file, or a design matrix whose columns are the unknowns")
+    matrix = read_matrix(path, dialect=dialect)
+    edges = np.empty((2, 0), np.int64)
+    return Graph.from_edges(edges, num_nodes=matrix.values.shape[1], names=matrix.columns)
 
 
 def _spread(values: np.ndarray, places: np.ndarray, width: int) -> np.ndarray:

@@ -1,8 +1,8 @@
 """What a solve returns, and what it raises."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -35,6 +35,31 @@ class Solution:
     def to_pandas(self) -> Any:
         """x as a Series or a DataFrame, with the nodes' names and the input's labels."""
         return vars(self).get("_labels", Labels()).table(to_numpy(self.x))
+
+    def _with_lam(self, lam: Tensor | Callable[[], Tensor]) -> "Solution":
+        """A copy with another λ, or with a function that makes it when it is first read."""
+        solution = object.__new__(Solution)
+        vars(solution).update({name: v for name, v in vars(self).items() if name != "lam"})
+        vars(solution)["lam" if isinstance(lam, Tensor) else "_make_lam"] = lam
+        return solution
+
+    if not TYPE_CHECKING:  # A type checker would then let any name pass.
+
+        def __getattr__(self, name: str) -> Tensor:
+            own = vars(self)
+            if name == "lam" and (make := own.get("_make_lam")):
+                own.setdefault("lam", make())
+                own.pop("_make_lam", None)
+            return object.__getattribute__(self, name)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy or a pickle holds λ itself."""
+        return {"lam": self.lam, **vars(self)}
+
+    def __repr__(self) -> str:
+        shown = {f.name: repr(vars(self)[f.name]) for f in fields(self) if f.name in vars(self)}
+        parts = (f"{f.name}={shown.get(f.name, '<made when read>')}" for f in fields(self))
+        return f"Solution({', '.join(parts)})"
 
     def _map(self, change: Callable[[Tensor], Tensor]) -> "Solution":
         tensors = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
