@@ -13,7 +13,7 @@ from torch import Tensor
 
 from dcr_lightning._linalg.block_nodes import NUDGE, BlockNodes
 from dcr_lightning._linalg.compiled import Array
-from dcr_lightning._linalg.elimination import Elimination, elimination
+from dcr_lightning._linalg.device_factor import Elimination, elimination
 from dcr_lightning._linalg.levels import Coarsening
 from dcr_lightning._linalg.multigrid import Smoother, System
 from dcr_lightning._linalg.scalar_nodes import ScalarNodes

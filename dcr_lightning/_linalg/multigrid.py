@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from dcr_lightning._linalg.compiled import Array, host, kernel, unsigned
-from dcr_lightning._linalg.elimination import Elimination
+from dcr_lightning._linalg.device_factor import Elimination
 from dcr_lightning._linalg.levels import Coarsening, Level
 from dcr_lightning._sparse import Multiplier
 

@@ -9,7 +9,7 @@ import scipy.optimize
 import torch
 
 import dcr_lightning as dcr
-from dcr_lightning._linalg import elimination
+from dcr_lightning._linalg import device_factor
 from dcr_lightning._solver import adjoint, driver
 from tests.devices.simulator import simulated
 from tests.devices.test_layers import assert_agrees, on
@@ -70,7 +70,7 @@ def test_values_multipliers_and_gradients(device, method, shared):
 @everywhere
 @pytest.mark.parametrize("method", ["nodes", "cg"])
 def test_the_cycle_of_a_graph_too_large_for_a_factor(device, method):
-    with mock.patch.object(elimination, "_DENSE_ENTRIES", 4 * 8**2):
+    with mock.patch.object(device_factor, "_DENSE_ENTRIES", 4 * 8**2):
         check_values_multipliers_and_gradients(device, method, shared=True)
 
 

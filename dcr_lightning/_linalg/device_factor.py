@@ -79,19 +79,12 @@ class Elimination(NamedTuple):
 
     def _dense_factor(self, ground: Tensor, weight: Tensor) -> Tensor:
         """(lanes, k, k). A nudge gives a singular core a factor, or else the diagonal serves."""
-        size, (tails, heads), weight = (
-            len(self.core),
-            self.core_ends,
-            _rows(weight, self.core_edges),
-        )
-        diagonal = (
-            _rows(ground, self.core).index_add_(0, tails, weight).index_add_(0, heads, weight)
-        )
+        size, ends = len(self.core), self.core_ends
+        weight = _rows(weight, self.core_edges).repeat(2, 1)  # Once for each end.
+        diagonal = _rows(ground, self.core).index_add_(0, ends.flatten(), weight)
         diagonal = torch.where(diagonal > 0, diagonal * (1 + 16 * torch.finfo(weight.dtype).eps), 1)
         matrix = weight.new_zeros(size * size, weight.shape[1])
-        matrix.index_add_(
-            0, torch.cat([tails * size + heads, heads * size + tails]), -weight.repeat(2, 1)
-        )
+        matrix.index_add_(0, (ends * size + ends.flip(0)).flatten(), -weight)
         matrix = matrix.T.unflatten(1, (size, size)) + diagonal.T.diag_embed()
         factor, failed = torch.linalg.cholesky_ex(matrix)
         return torch.where(failed.view(-1, 1, 1) == 0, factor, diagonal.T.sqrt().diag_embed())

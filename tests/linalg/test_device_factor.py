@@ -5,7 +5,7 @@ import scipy.sparse
 import torch
 
 import dcr_lightning as dcr
-from dcr_lightning._linalg import elimination
+from dcr_lightning._linalg import device_factor
 from dcr_lightning._linalg.products import Csr
 
 GRAPHS = {
@@ -25,12 +25,12 @@ def eliminated(network, weight, ground):
     graph = dcr.Graph.from_edges(edges, weight[: edges.shape[1]], len(network))
     L = graph.laplacian().to_dense().numpy()
     rows = scipy.sparse.csr_array(np.diag(L.diagonal()) - L)
-    return graph, elimination.elimination(Csr(rows.indptr, rows.indices, rows.data), ground)
+    return graph, device_factor.elimination(Csr(rows.indptr, rows.indices, rows.data), ground)
 
 
 @pytest.fixture(autouse=True)
 def small_cores(monkeypatch):
-    monkeypatch.setattr(elimination, "_DENSE_ENTRIES", 3 * 40**2)
+    monkeypatch.setattr(device_factor, "_DENSE_ENTRIES", 3 * 40**2)
 
 
 @pytest.mark.parametrize("name", GRAPHS)
