@@ -6,11 +6,14 @@ from typing import Any
 from dcr_lightning import metrics
 from dcr_lightning._problem import Solution
 from dcr_lightning._pseudoinverse import PseudoinverseLayer
+from dcr_lightning._pseudoinverse.forms import LowRank
+from dcr_lightning._pseudoinverse.probes import published_count
 from dcr_lightning._training import DualReconstruction
 
 ACCURACY = 1e-3
 """The relative objective gap that the paper's time-to-accuracy waits for."""
 
+_NOTABLE_ERROR = 1e-2
 _MAX_ALIGNMENT_NODES = 2048  # The cosine needs a dense L†.
 
 
@@ -37,13 +40,27 @@ def summary(
         "updates": int(solution.iterations.max()),
         "objective": _finite(solution.objective.sum().item()),
         "metrics": {name: _finite(value) for name, value in scores.items()},
-        "phase1": {"error": model.pseudoinverse.error, "spectral_alignment": _alignment(model)},
+        "phase1": {
+            "error": model.pseudoinverse.error,
+            "spectral_alignment": _alignment(model),
+            "remark": _remark(model.pseudoinverse),
+        },
         "seconds": times
         | {
             "total": sum(seconds or 0.0 for seconds in times.values()),
             "phase2_to_accuracy": _time_to_accuracy(model, scores),
         },
     }
+
+
+def _remark(layer: PseudoinverseLayer) -> str | None:
+    """Why the error is large. The layer tells, so this holds for a resumed or loaded one too."""
+    if layer.error <= _NOTABLE_ERROR:
+        return None
+    form, cause = layer._form(), "Phase 1 did not find the pseudoinverse"
+    if isinstance(form, LowRank) and len(form.basis) == published_count(form.topology.num_nodes):
+        cause = f"Phase 1's error comes from the paper's setting of only {len(form.basis)} probes"
+    return f"{cause}; --config configs/newton.yaml is accurate, as is --phase1.method exact."
 
 
 def _alignment(model: DualReconstruction) -> float | None:

@@ -57,3 +57,5 @@ def print_table(report: dict[str, Any]) -> None:
                 table.add_row(label, form.format(value))
         table.add_section()
     Console(highlight=False).print(table)
+    if phase1["remark"]:
+        print(phase1["remark"])
