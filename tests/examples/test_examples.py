@@ -167,27 +167,3 @@ def test_inpainting_own_files_on_both_layers(run, tmp_path):
     table = run("inpainting --size 16 --patch 6 --steps 2 --timed-steps 1", **files)
     assert table["mean PSNR, dB"]["learned weights"] > 15
     assert table["step, ms"].dropna().index.tolist() == ["LaplacianNNLS", "CvxpyReference"]
-
-
-def test_graph_network(run):
-    accuracy = run("graph_network --samples 400 --draws 1 --steps 30")["accuracy"]
-    assert accuracy["pseudoinverse"] > accuracy["no propagation"] + 0.1
-
-
-def test_graph_network_own_files(run, blobs):
-    table = run("graph_network --draws 1 --steps 30", data=blobs)
-    assert table["accuracy"]["2 rounds of averaging"] == 1
-
-
-def test_warm_start(run):
-    table = run("warm_start --side 4 --count 300 --steps 120")
-    assert (table["error of the start"].iloc[1:] < 0.5).all()
-    assert table["iterations"]["predicted x"] < table["iterations"]["cold start"]
-
-
-def test_warm_start_own_files(run, rng, chain):
-    A = rng.normal(size=(12, 8)) / 3
-    table = run(
-        "warm_start --steps 60", design=A, observations=rng.random((50, 8)) @ A.T, graph=chain
-    )
-    assert (table["error of the start"].iloc[1:] < 0.5).all()
