@@ -3,12 +3,12 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: run test lint bench
+.PHONY: run test lint docs bench
 
 run: $(VENV)/.installed
 	$(BIN)/python train.py fit --config configs/grid2d.yaml
 
-test: lint
+test: lint docs
 	$(BIN)/pytest
 
 lint: $(VENV)/.installed-test
@@ -16,6 +16,9 @@ lint: $(VENV)/.installed-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.installed-docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs site
 
 # qpth's metadata asks for a NumPy that is too old for the rest, though it runs on a new one.
 bench: $(VENV)/.installed-benchmarks

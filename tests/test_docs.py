@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 import pytest
+import torch
 
 from docs import interface
 
@@ -11,9 +12,13 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
+def python_of(page):
+    return re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
+
+
 def run_python_of(page):
     names = {}
-    for code in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL):
+    for code in python_of(page):
         exec(code, names)
     return names
 
@@ -29,6 +34,18 @@ def test_the_python_of_the_large_problems_page_runs():
     names = run_python_of("docs/large.md")
     assert names["solution"].converged
     assert names["kernel"].grad.any()
+
+
+@pytest.mark.parametrize("translation", range(1, len(python_of("docs/choosing.md"))))
+def test_a_translation_gives_the_answer_of_the_original(translation):
+    blocks, names = python_of("docs/choosing.md"), {}
+    exec(blocks[0] + blocks[translation], names)
+    ours, theirs = names["ours"], torch.as_tensor(names["theirs"])
+    assert theirs.std() > 0.01
+    torch.testing.assert_close(ours, theirs, atol=1e-7, rtol=0)
+    if theirs.requires_grad:
+        gradients = [torch.autograd.grad(x.square().sum(), names["batch"]) for x in (ours, theirs)]
+        torch.testing.assert_close(*gradients, atol=1e-5, rtol=0)
 
 
 def test_the_interface_page_is_current():
