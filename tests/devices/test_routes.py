@@ -8,9 +8,9 @@ import scipy.sparse
 import torch
 
 import dcr_lightning as dcr
-from benchmarks import waits
+from benchmarks import waits, workloads
 from dcr_lightning._solver import costs
-from tests.devices.simulator import run, simulated, skip_if_unavailable
+from tests.devices.simulator import counted, run, simulated, skip_if_unavailable
 from tests.devices.test_layers import assert_agrees, on
 from tests.pseudoinverse.helpers import PUBLISHED
 from tests.solver.helpers import randn
@@ -29,6 +29,17 @@ def test_a_solve_seldom_waits_and_takes_few_iterations(name):
     else:
         assert device.waits <= 100, device.sites
         assert 0 < device.iterations <= 2 * host.iterations
+
+
+@simulated("cuda")
+@pytest.mark.parametrize("shape", [(48, 48), (1, 2000)])
+def test_the_edge_of_a_region_of_zeros_moves_far_in_a_step(device, shape):
+    work = workloads.inpainting(*shape)
+    given = {"graph": dcr.Graph.grid(*shape), "weights": work.weights, "l1": 1e-4}
+    with counted() as counts:
+        x = dcr.solve(None, on(device, work.b), **given).x
+    assert counts.waits <= 50
+    assert_agrees(x, dcr.solve(None, work.b, **given).x, device)
 
 
 @everywhere

@@ -12,7 +12,6 @@ and one that rounding or a stale L† has spoilt costs a few more.
 from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
 
 import numpy as np
 import torch
@@ -63,7 +62,7 @@ class _State:
 class Descent(Method):
     """All its tensors are in the layout that `enter` gives them."""
 
-    exact: ClassVar[bool] = False
+    exact: bool = False
     """Whether the preconditioner is meant to be the inverse."""
 
     def __init__(self, quadratic: Quadratic, budget: int = 2**62) -> None:
@@ -127,7 +126,8 @@ class Descent(Method):
         state = _State(x, gradient, free, running, marks, marks.residual, zeros, zeros)
         few = len(rows) // 4 if self.narrows and x.numel() > 2**17 else 0
         while True:
-            self._step(state, judge, rows)
+            self._step(state, judge, rows, hopeful and not x.is_cpu)
+            hopeful = False
             if state.running.sum() <= few or self.spent:
                 return self.leave(state.x), state.running
 
@@ -135,12 +135,13 @@ class Descent(Method):
         self._budget = max(self._budget, 1000 + 2 * v.shape[-1])
         return self.leave(self.direction(self.enter(free), self.enter(v), goal, running)[0])
 
-    def _step(self, state: _State, judge: Judge, rows: Array) -> None:
+    def _step(self, state: _State, judge: Judge, rows: Array, brief: bool) -> None:
+        """`brief` is for a step that may go uphill at every length, where each trial is a wait."""
         x, free, running, feasible = state.x, state.free, state.running, self.feasible
         pull = feasible.multiplier(x, state.gradient)
         goal = x.new_tensor(state.marks.target * state.marks.unit / 2)
         direction, unfinished = self.direction(free, -pull, goal, running, x)
-        step = projected_search(self.product, feasible, self.scale, x, pull, direction, free)
+        step = projected_search(self.product, feasible, self.scale, x, pull, direction, free, brief)
         state.x, state.gradient = step.x, state.gradient + step.image
         if unfinished:
             state.x, state.gradient = self.relax(state.x, state.gradient, judge.tol / 100)

@@ -37,6 +37,7 @@ def projected_search(
     pull: Tensor,
     direction: Tensor,
     free: Tensor,
+    brief: bool = False,
 ) -> Step:
     """Project the whole step, and shorten it until f falls enough or it ends at the first bound.
 
@@ -59,7 +60,7 @@ def projected_search(
         # Up to the first bound, CG has made sure of descent, and only rounding can object.
         if shortest is None or (settled := settled | (length <= shortest)).all():
             break
-        trial += 1
+        trial += _TRIALS // 4 if brief else 1
         length = np.where(settled, length, np.fmax(_SHORTER * length * (trial < _TRIALS), shortest))
         # Rounding must not leave an entry just short of the bound that ends the step.
         steps = x.new_tensor(length * (1 + 8 * torch.finfo(x.dtype).eps))[:, None]

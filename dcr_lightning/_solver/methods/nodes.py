@@ -2,7 +2,7 @@
 
 H is then the graph plus a number or a k × k block at each node. On the CPU, sweeps that minimise at
 one node after another find the face, and multigrid solves on it. This is truncated nonsmooth Newton
-multigrid (Gräser and Sander). Other devices apply the same levels in torch, with no sweeps.
+multigrid (Gräser and Sander). Other devices apply the same levels in torch, with Jacobi steps.
 """
 
 import math
@@ -27,6 +27,7 @@ from dcr_lightning._sparse import Multiplier
 
 _SWEEPS, _BLOCK_GAIN = 4, 0.5
 """A block of so many sweeps must shrink the next one's change by this, or multigrid is faster."""
+_JACOBI_PER_SWEEP = 6
 _OMEGA = 1.5
 """The most over-relaxation for sweeps that only look for the face."""
 
@@ -49,10 +50,11 @@ class Nodes(Descent):
             self._system = system if runs_compiled(weight) else DeviceNodes(system, weight)
         else:
             self._system = frame.scalar_system(level, ground + quadratic.data_diagonal)
+        self.exact = self._system.direct is not None
 
     @property
     def block(self) -> int:
-        return 1 if self.scale.is_cpu or self._system.direct else 3
+        return 1 if self.scale.is_cpu or self.exact else 3
 
     def enter(self, v: Tensor) -> Tensor:
         return self._frame.enter(v)
@@ -69,7 +71,7 @@ class Nodes(Descent):
     def relax(self, x: Tensor, gradient: Tensor, accuracy: float) -> tuple[Tensor, Tensor]:
         """Blocks of sweeps, for as long as they gain faster than multigrid would."""
         if not isinstance(self._system, ScalarNodes | BlockNodes):
-            return x, gradient
+            return self._jacobi_steps(x, gradient)
         moved, allowed = self._frame.by_node(x), math.inf
         while True:
             before, moved = moved, moved.clone()
@@ -84,6 +86,19 @@ class Nodes(Descent):
             self._sweeps_pay = change < allowed / _BLOCK_GAIN
         gradient = self._system.product(moved).sub_(self._linear_term)
         return self._frame.by_instance(moved), self._frame.by_instance(gradient)
+
+    def _jacobi_steps(self, x: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        """Each may move the edge of a region of zeros as far as a Newton step would, for no wait.
+
+        They go downhill where H has no positive entry off its diagonal.
+        """
+        if self._system.ground is None or self._system.level.graph.values.min(initial=0) < 0:
+            return x, gradient
+        step, q = -0.9 / self.scale.square(), self.enter(self.quadratic.linear_term)
+        for _ in range(_JACOBI_PER_SWEEP * _SWEEPS):
+            x = self.feasible.clamp(torch.addcmul(x, step, gradient))
+            gradient = self.product(x).sub_(q)
+        return x, gradient
 
     @cached_property
     def _sweep(self) -> Relaxer:
