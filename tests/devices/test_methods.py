@@ -11,6 +11,9 @@ import torch
 import dcr_lightning as dcr
 from dcr_lightning._linalg import device_factor
 from dcr_lightning._solver import adjoint, driver
+from dcr_lightning._solver.methods import nodes
+from dcr_lightning._solver.methods.spectral import Spectral
+from dcr_lightning._solver.plan import Stage
 from tests.devices.simulator import simulated
 from tests.devices.test_layers import assert_agrees, on
 from tests.solver.helpers import hessian, randn, scipy_solution
@@ -21,6 +24,7 @@ COMPILED_ONLY = "active-set", "sparse-cholesky"
 METHODS = {
     stage.method.name: stage for stage in STAGES.values() if stage.method.name not in COMPILED_ONLY
 }
+METHODS[Spectral.name] = Stage(Spectral, (dcr.PseudoinverseLayer.exact(GRAPH),))
 each_method = pytest.mark.parametrize("method", METHODS)
 
 
@@ -80,7 +84,8 @@ def test_warm_starts_and_running_out_of_iterations(device, method):
     A, b, alpha, weights = instances(True, method)
     given = [on(device, value) for value in (A, b, alpha, weights, randn(4, 21).abs())]
     *data, x0 = copies = [value.clone() for value in given]
-    early = solve(device, method, *data, max_iter=1, strict=False, x0=x0)
+    with mock.patch.object(nodes, "_SWEEPS", 0):  # With them, one step would do.
+        early = solve(device, method, *data, max_iter=1, strict=False, x0=x0)
     assert not early.converged.all()
     assert early.iterations.tolist() == [1] * 4
     assert early.x.min() >= 0

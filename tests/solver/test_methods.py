@@ -22,7 +22,6 @@ from dcr_lightning._solver.methods.dual import Dual
 from dcr_lightning._solver.methods.krylov import Krylov
 from dcr_lightning._solver.methods.nodes import Nodes
 from dcr_lightning._solver.methods.sparse import SparseCholesky
-from dcr_lightning._solver.methods.spectral import Spectral
 from dcr_lightning._solver.plan import Stage
 from tests.solver.helpers import blur, close, hessian, randn, relative_error, scipy_solution
 
@@ -37,7 +36,6 @@ STAGES = {
     "cholesky in torch": Stage(Cholesky),
     "nodes in torch": Stage(Nodes),
     "cg in torch": Stage(Krylov),
-    "pseudoinverse-cg in torch": Stage(Spectral, (dcr.PseudoinverseLayer.exact(GRAPH), 1000)),
 }
 
 
