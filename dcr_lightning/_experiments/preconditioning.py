@@ -8,7 +8,7 @@ from torch import Tensor
 from dcr_lightning._experiments.instance import Instance, error
 from dcr_lightning._experiments.store import Cell
 from dcr_lightning._pseudoinverse import PseudoinverseLayer
-from dcr_lightning._solver.driver import Visit, minimize
+from dcr_lightning._solver.driver import Record, minimize
 from dcr_lightning._solver.methods.descent import Descent
 from dcr_lightning._solver.methods.krylov import Krylov
 from dcr_lightning._solver.methods.spectral import Spectral
@@ -54,7 +54,7 @@ def iterations(instance: Instance, layer: Callable[[str], PseudoinverseLayer]) -
 
 
 def _count(instance: Instance, stage: Stage, reference: np.ndarray) -> Cell:
-    visits: list[Visit] = []
-    x = minimize(instance.problem._quadratic.flattened(), stages=[stage], visits=visits).x
-    used = sum(method.iterations for method, _ in visits if isinstance(method, Descent))
+    record = Record()
+    x = minimize(instance.problem._quadratic.flattened(), stages=[stage], record=record).x
+    used = sum(method.iterations for method, _ in record.visits if isinstance(method, Descent))
     return {"iterations": used, "error": error(x, reference)}

@@ -53,7 +53,7 @@ def solve_each(
     """Overwrite each row of x and g with the solution and its gradient, in `limit` rounds.
 
     `matrices`, `lower` and `upper` have a row for each instance, or one for all. `report` gets the
-    rounds and the least relative pivot².
+    rounds, the least relative pivot², and the least eigenvalue of the scaled last face.
     """
     n = x.shape[1]
     space, shift = new_space(n), np.zeros(n)
@@ -64,6 +64,7 @@ def solve_each(
             report[0, i], report[1, i] = minimize(H, given, limit[i], space)
             for j in range(n):
                 x[i, j], g[i, j] = space.x[j], space.g[j]
+            report[2, i] = 1 / _amplification(H, space)
 
 
 @helper
@@ -99,6 +100,26 @@ def minimize(H: Hessian, start: Start, limit: int, space: Space) -> tuple[int, f
     for p in range(size):
         least = min(least, (factor.rows[p, p] / space.root[factor.members[p]]) ** 2)
     return rounds, least
+
+
+@helper
+def _amplification(H: Hessian, space: Space) -> float:
+    """‖H⁻¹ diag(H)‖ on the factor's members, by two steps of inverse iteration. Overwrites g."""
+    members, root, size, growth = space.factor.members, space.root, signed(0), 1.0
+    for i in range(len(root)):
+        size += space.factor.inside[i]
+    for p in range(size):
+        space.step[p] = ((p * p * 0.7548776662 + p * 0.5698402910) % 1 - 0.4) / root[members[p]]
+    for _ in range(2 if size else 0):
+        before = after = 0.0
+        for p in range(size):
+            space.g[members[p]] = space.step[p] * root[members[p]] ** 2
+            before += (space.step[p] * root[members[p]]) ** 2
+        newton_step(H, space.factor, size, space.g, space.step)
+        for p in range(size):
+            after += (space.step[p] * root[members[p]]) ** 2
+        growth = np.sqrt(after / before)
+    return growth
 
 
 @inlined

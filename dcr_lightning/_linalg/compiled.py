@@ -26,7 +26,7 @@ unsigned: Any = np.uint64
 EPS = 2.0**-52
 SHARED_WORK = 200_000
 """The multiplications from which a second thread repays its start."""
-_INTERRUPTIBLE_WORK = 50_000_000
+INTERRUPTIBLE_WORK = 50_000_000
 """Python sees Ctrl-C only between calls, so a call is given about this many."""
 _QUIET_SECONDS = 1.5
 _DEVICES = ("cpu",)
@@ -53,7 +53,7 @@ class Kernel:
         if not self._ready:
             self._compile((0, 0, *arguments))
         threads = torch.get_num_threads()
-        parts = min(count, threads * math.ceil(work / threads / _INTERRUPTIBLE_WORK))
+        parts = min(count, threads * math.ceil(work / threads / INTERRUPTIBLE_WORK))
         for_each(
             lambda i: self._dispatcher(count * i // parts, count * (i + 1) // parts, *arguments),
             range(parts),
@@ -104,6 +104,8 @@ class Intrinsic(Kernel):
 
 
 kernel = partial(Kernel, cache=True)
+ordered = partial(kernel, fastmath=False)
+"""For a kernel whose sums must be taken as they are written."""
 allocating = partial(Kernel, no_cpython_wrapper=True)
 """For a function that only kernels call."""
 helper = partial(allocating, _nrt=False)

@@ -1,11 +1,13 @@
 """Sparse LDLᵀ factors by QDLDL, of many matrices on one pattern, which is ordered once."""
 
+from functools import cached_property
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from dcr_lightning._linalg.compiled import Array, kernel
+from dcr_lightning._linalg.compiled import INTERRUPTIBLE_WORK, Array, kernel
 from dcr_lightning._linalg.products import Csr, as_indices
 
 
@@ -43,17 +45,43 @@ class Ordering:
         places = np.concatenate([pairs.min(0), nodes]), np.concatenate([pairs.max(0), nodes])
         self._upper = scipy.sparse.csc_matrix((np.arange(len(places[0])), places), (n, n))
         self._idle: list[Any] = []
-        self._pattern: tuple[Array, Array, Array] | None = None
 
     def factor(self, off_diagonal: Array, diagonal: Array) -> SparseFactor:
         solver, matrix = self._borrow(), self._matrix(off_diagonal, diagonal)
         solver.update(matrix, upper=True)
         lower, pivots, order = solver.factors()
         self._idle.append(solver)
-        if self._pattern is None:
-            self._pattern = as_indices(lower.indptr), as_indices(lower.indices), as_indices(order)
-        offsets, rows, order = self._pattern
+        if "pattern" not in vars(self):
+            self.pattern = _pattern(lower, order)
+        offsets, rows, order = self.pattern
         return SparseFactor(Csr(offsets, rows, lower.data), pivots, order)
+
+    @cached_property
+    def pattern(self) -> tuple[Array, Array, Array]:
+        """The offsets and sorted rows of the factor's columns, and the order of elimination."""
+        solver = self._borrow()
+        lower, _, order = solver.factors()
+        self._idle.append(solver)
+        return _pattern(lower, order)
+
+    @cached_property
+    def slots(self) -> Array:
+        """Where in the factor each of the pairs lies."""
+        offsets, rows, order = self.pattern
+        ends = np.argsort(order)[self.pairs]
+        places = np.repeat(np.arange(self.size) * self.size, np.diff(offsets)) + rows
+        return np.searchsorted(places, ends.min(0) * self.size + ends.max(0))
+
+    @cached_property
+    def work(self) -> Array:
+        """The multiplications of a factor, up to each column."""
+        return np.cumsum(np.diff(self.pattern[0]).astype(np.float64) ** 2 / 2 + 20)
+
+    @cached_property
+    def stretches(self) -> list[tuple[int, int]]:
+        """Ranges of columns that each take a moment, so that Ctrl-C is seen between them."""
+        ends = np.flatnonzero(np.diff(self.work // INTERRUPTIBLE_WORK)) + 1
+        return list(pairwise([0, *ends.tolist(), self.size]))
 
     def _borrow(self) -> Any:
         import qdldl
@@ -69,6 +97,10 @@ class Ordering:
         return scipy.sparse.csc_matrix(
             (values[upper.data], upper.indices, upper.indptr), upper.shape
         )
+
+
+def _pattern(lower: scipy.sparse.csc_matrix, order: Array) -> tuple[Array, Array, Array]:
+    return as_indices(lower.indptr), as_indices(lower.indices), as_indices(order)
 
 
 @kernel

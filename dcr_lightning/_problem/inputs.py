@@ -175,15 +175,17 @@ def warn_unobserved(unobserved: Tensor, names: Sequence[str] | None, value: str 
     nodes = np.flatnonzero(to_numpy(unobserved.reshape(-1, unobserved.shape[-1]).any(0)))
     if not len(nodes):
         return
-    listed = ", ".join(names[i] if names else str(i) for i in nodes[:_NODES_NAMED])
-    if len(nodes) > _NODES_NAMED:
-        listed += f" and {len(nodes) - _NODES_NAMED} more"
     scope = ", in at least one instance" if unobserved.ndim > 1 and len(unobserved) > 1 else ""
     warnings.warn(
         f"no observation reaches these nodes through the graph{scope}, so x is {value} there: "
-        f"{listed}",
+        f"{named_nodes(nodes, names)}",
         stacklevel=2,
     )
+
+
+def named_nodes(nodes: np.ndarray, names: Sequence[str] | None) -> str:
+    listed = ", ".join(names[i] if names else str(i) for i in nodes[:_NODES_NAMED])
+    return listed + (f" and {len(nodes) - _NODES_NAMED} more" if len(nodes) > _NODES_NAMED else "")
 
 
 def _require_last_axis(tensor: Tensor, name: str, size: int, each: str) -> None:

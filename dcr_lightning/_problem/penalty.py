@@ -2,9 +2,11 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
+import numpy as np
 import torch
+from scipy.sparse import csr_array
 from torch import Tensor
 
 from dcr_lightning._graph import Topology
@@ -25,7 +27,10 @@ class Coupling(NamedTuple):
 
 
 class Penalty(ABC):
-    """Signals are (..., n) and weights (..., E). All of it is differentiable in both."""
+    """Signals are (..., n) and weights (..., E). The tensors are differentiable in both."""
+
+    order: ClassVar[int] = 1
+    """The power of a cut's weight in the energy of the step across it."""
 
     @abstractmethod
     def product(self, topology: Topology, weight: Tensor, x: Tensor) -> Tensor:
@@ -38,6 +43,10 @@ class Penalty(ABC):
     @abstractmethod
     def coupling(self, topology: Topology, weight: Tensor) -> Coupling:
         """P."""
+
+    @abstractmethod
+    def root(self, topology: Topology, weight: Tensor) -> csr_array | None:
+        """D with P = DᵀD, on the host, for one instance. None for L, whose edges say more."""
 
     def check(self, weight: Tensor) -> None:
         require_nonnegative(weight, "edge_weight")
@@ -55,12 +64,17 @@ class Laplacian(Penalty):
     def coupling(self, topology: Topology, weight: Tensor) -> Coupling:
         return Coupling(topology, weight)
 
+    def root(self, topology: Topology, weight: Tensor) -> None:
+        return None
+
     def __reduce__(self) -> str:
         return "LAPLACIAN"
 
 
 class Squared(Penalty):
     """P = L², which joins the neighbours of each node to each other."""
+
+    order = 2
 
     def product(self, topology: Topology, weight: Tensor, x: Tensor) -> Tensor:
         return topology.laplacian_product(weight, topology.laplacian_product(weight, x))
@@ -71,6 +85,9 @@ class Squared(Penalty):
     def coupling(self, topology: Topology, weight: Tensor) -> Coupling:
         gram = Gram.of(topology.pattern)
         return Coupling(gram.topology, -gram.off_diagonal(topology.entries(weight)))
+
+    def root(self, topology: Topology, weight: Tensor) -> csr_array:
+        return topology.pattern.scipy(topology.entries(weight))
 
 
 class Normalized(Penalty):
@@ -87,6 +104,12 @@ class Normalized(Penalty):
         scale, (tails, heads) = self.scale(topology, weight), topology.edges.on(weight.device)
         excess = scale * topology.laplacian_product(weight, scale)
         return Coupling(topology, weight * pick(scale, tails) * pick(scale, heads), excess)
+
+    def root(self, topology: Topology, weight: Tensor) -> csr_array:
+        ends, count = topology.edges.array, topology.num_edges
+        entries = weight.sqrt() * self.scale(topology, weight)[topology.edges.on(weight.device)]
+        pattern = Pattern(np.tile(np.arange(count), 2), ends.ravel(), (count, topology.num_nodes))
+        return pattern.scipy(torch.cat([entries[0], -entries[1]]))
 
     @staticmethod
     def scale(topology: Topology, weight: Tensor) -> Tensor:
@@ -109,6 +132,9 @@ class Matrix(Penalty):
     def coupling(self, topology: Topology, weight: Tensor) -> Coupling:
         excess = self.pattern.transposed.multiply(weight, self.pattern.row_sums(weight))
         return Coupling(topology, -Gram.of(self.pattern).off_diagonal(weight), excess)
+
+    def root(self, topology: Topology, weight: Tensor) -> csr_array:
+        return self.pattern.scipy(weight)
 
     def check(self, weight: Tensor) -> None:
         self.pattern.require_finite(weight, "penalty")

@@ -1,7 +1,8 @@
 """The linear solve of the backward pass: H u = v on the face of the solution."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -12,10 +13,13 @@ from dcr_lightning._linalg.cholesky import padded
 from dcr_lightning._linalg.compiled import Array
 from dcr_lightning._problem import ConvergenceError, Quadratic
 from dcr_lightning._solver import costs
-from dcr_lightning._solver.driver import Visit, visits_of, without_tracking
+from dcr_lightning._solver.certificate import correction
+from dcr_lightning._solver.driver import Record, Visit, visits_of, without_tracking
 from dcr_lightning._solver.methods.base import Method
 from dcr_lightning._solver.plan import plan
 from dcr_lightning._tensors import read, select_rows, without_autocast
+
+_CORRECTIONS, _SCALES = 6, 40
 
 
 class FaceSystem:
@@ -25,11 +29,14 @@ class FaceSystem:
     afresh, and at last to the pseudoinverse of the scaled H, which copes with a singular face.
     """
 
-    def __init__(self, quadratic: Quadratic, x: Tensor, visits: list[Visit], tol: float) -> None:
-        self._quadratic, self._visits = quadratic, visits
+    def __init__(self, quadratic: Quadratic, x: Tensor, record: Record, tol: float) -> None:
+        self._quadratic, self._record = quadratic, record
         self._free = quadratic.feasible.interior(x)
         if quadratic.unobserved is not None:
             self._free &= ~quadratic.unobserved
+        if len(x) and quadratic.lower is quadratic.upper is None:
+            for row, free in record.elimination.faces.items():  # A tiny entry may have underflowed.
+                self._free[row] = torch.from_numpy(free).to(x.device)
         self._eps = torch.finfo(quadratic.b.dtype).eps
         self._tol = max(tol, 1e4 * self._eps)
 
@@ -43,21 +50,68 @@ class FaceSystem:
             u = torch.zeros_like(v).masked_fill_(~largest.isfinite(), torch.nan)
             v, pending = v.where(largest.isfinite(), 0), read(largest[:, 0])[0]
             pending = np.isfinite(pending) & (pending > 0)
+            self._eliminate(self._record.elimination.faces, v, u, pending)
             for method, rows in self._attempts(pending):
                 index = None if len(rows) == len(v) else torch.from_numpy(rows).to(v.device)
                 found, solved = self._refine(method, index, select_rows(v, index), pending[rows])
+                if (unsure := solved & self._unsure[rows]).any():
+                    found, right = self._polish(method, index, select_rows(v, index), found, unsure)
+                    solved &= ~(unsure & ~right & self._record.survey.uneven[rows])
                 places, chosen = (
                     torch.from_numpy(i).to(v.device) for i in (rows[solved], solved.nonzero()[0])
                 )
                 u = found if len(places) == len(v) else u.index_copy_(0, places, found[chosen])
                 pending[rows[solved]] = False
+                self._eliminate(rows[unsure & ~solved].tolist(), v, u, pending)
             for row in pending.nonzero()[0].tolist():
                 u[row] = self._least_squares(row, v[row])
             return u
 
+    @cached_property
+    def _unsure(self) -> Array:
+        """Where a small residual says too little about u."""
+        record = self._record
+        return (record.amplification * self._eps**0.4 > 1) | record.survey.spread
+
+    def _eliminate(self, rows: Iterable[int], v: Tensor, u: Tensor, pending: Array) -> None:
+        for row in rows:
+            elimination = self._record.elimination
+            if (
+                pending[row]
+                and (found := elimination.solve_face(row, self._free[row], v[row])) is not None
+            ):
+                u[row], pending[row] = u.new_tensor(found), False
+
+    def _polish(
+        self, method: Method, index: Tensor | None, v: Tensor, u: Tensor, running: Array
+    ) -> tuple[Tensor, Array]:
+        """Correct u until the correction is small. Returns it, and where that came to be.
+
+        At a node whose edges are all weak u is huge, and hides the rest from any norm. So the
+        forces left at such nodes are dropped once they are small beside v, and the rest get a turn.
+        """
+        quadratic, free, right = method.quadratic, select_rows(self._free, index), ~running
+        allowed, last = self._tol * v.abs().amax(-1, keepdim=True), np.inf
+        for _ in range(_CORRECTIONS):
+            remainder = quadratic.feasible.tangent(v - quadratic.product(u), free)
+            step, length, _ = correction(method, free, remainder, running)
+            u, small = u + step, length <= 1e3 * self._tol * read(vector_norm(u, dim=-1))[0]
+            right, running, last = right | small, running & ~small & (length < last / 2), length
+            if not running.any():
+                break
+        for _ in range(_SCALES):
+            remainder = quadratic.feasible.tangent(v - quadratic.product(u), free)
+            rounding = 100 * self._eps * quadratic.scale.square() * u.abs()
+            remainder = remainder * (remainder.abs() > allowed + rounding)
+            if not (running := right & (read(remainder.any(-1))[0] > 0)).any():
+                break
+            u = u + correction(method, free, remainder, running)[0]
+        return u, right & ~running
+
     def _attempts(self, pending: Array) -> Iterator[Visit]:
         """The forward pass's methods, the last first, and then the plan's, while any is needed."""
-        yield from (visit for visit in reversed(self._visits) if pending[visit.rows].any())
+        visits = reversed(self._record.visits)
+        yield from (visit for visit in visits if pending[visit.rows].any())
         for stage in plan(self._quadratic, None) if pending.any() else ():
             yield from visits_of(stage, self._quadratic, pending.nonzero()[0])
 

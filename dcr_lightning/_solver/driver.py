@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -16,9 +16,12 @@ from dcr_lightning._problem import Quadratic, Solution
 from dcr_lightning._problem.operator import MatrixFree
 from dcr_lightning._problem.solution import default_tolerance, solution_at
 from dcr_lightning._pseudoinverse import PseudoinverseLayer
+from dcr_lightning._solver.certificate import certify
 from dcr_lightning._solver.judge import Judge, Monitor
 from dcr_lightning._solver.methods.base import Method
+from dcr_lightning._solver.methods.elimination import Elimination
 from dcr_lightning._solver.plan import Stage, plan
+from dcr_lightning._solver.survey import Survey
 from dcr_lightning._tensors import without_autocast
 
 
@@ -29,6 +32,16 @@ class Visit(NamedTuple):
     rows: Array
 
 
+@dataclass
+class Record:
+    """What a solve leaves for its backward pass, and for the message if it failed."""
+
+    visits: list[Visit] = field(default_factory=list)
+    survey: Survey = field(init=False)
+    amplification: Array = field(init=False)
+    elimination: Elimination = field(init=False)
+
+
 def minimize(
     quadratic: Quadratic,
     *,
@@ -37,13 +50,12 @@ def minimize(
     x0: Tensor | None = None,
     pseudoinverse: PseudoinverseLayer | None = None,
     monitor: Monitor | None = None,
-    visits: list[Visit] | None = None,
+    record: Record | None = None,
     stages: list[Stage] | None = None,
 ) -> Solution:
     """Solve a checked, flattened problem, with no autograd. Failure shows in `converged` alone.
 
-    Pass a list as `visits` to keep the factorisations for a backward pass. `stages` replace the
-    plan.
+    Pass a `record` to keep the factorisations for a backward pass. `stages` replace the plan.
     """
     check_limits(tol, max_iter)
     tol = default_tolerance(quadratic.b.dtype) if tol is None else tol
@@ -53,15 +65,26 @@ def minimize(
             empty = solution_at(quadratic, nothing, tol, nothing[:, 0].long(), "none")
             return replace(empty, error=empty.kkt_residual.clone())
         judge, names = Judge(quadratic, tol, max_iter, x0, monitor), []
-        pending = judge.wants_more().nonzero()[0]
+        survey, elimination = judge.survey, Elimination(quadratic, judge.survey)
+        if survey.hopeless.any():
+            names += elimination.settle(judge, survey.hopeless, cold=True)
+            survey.require_data(judge.doubtful() & (judge.steps_left(judge.all) > 0))
+        pending = (judge.wants_more() | judge.doubtful()).nonzero()[0]
         for stage in (stages or plan(quadratic, pseudoinverse)) if len(pending) else ():
             names.append(stage.method.name)
             for visit in visits_of(stage, quadratic, pending):
                 _rounds(judge, stage, *visit)
-                if visits is not None and len(visit.rows) == len(pending):
-                    visits.append(visit)
+                if not visit.method.spent:
+                    certify(judge, *visit)
+                if record is not None and len(visit.rows) == len(pending):
+                    record.visits.append(visit)
             if not len(pending := judge.wants_more().nonzero()[0]):
                 break
+        if (doubtful := judge.doubtful() & ~survey.hopeless).any():
+            names += elimination.settle(judge, doubtful, cold=False)
+        if record is not None:
+            record.survey, record.elimination = survey, elimination
+            record.amplification = judge.amplification
         return judge.solution("+".join(names) or "none")
 
 
@@ -78,7 +101,7 @@ def visits_of(stage: Stage, quadratic: Quadratic, rows: Array) -> Iterator[Visit
 
 def _rounds(judge: Judge, stage: Stage, method: Method, rows: Array) -> None:
     """Let the method work from true gradients, for as long as each round gains."""
-    running = np.ones(len(rows), bool)
+    running = judge.wants_more()[rows]
     while running.any() and not method.spent:
         if method.narrows and 4 * running.sum() <= len(rows):
             (method, rows), *_ = visits_of(stage, judge.quadratic, rows[running])

@@ -16,7 +16,9 @@ from dcr_lightning._linalg.compiled import Array
 from dcr_lightning._problem import Quadratic, Solution
 from dcr_lightning._problem.feasible import Box
 from dcr_lightning._problem.gauge import unit
+from dcr_lightning._problem.penalty import LAPLACIAN
 from dcr_lightning._problem.solution import bound_multiplier
+from dcr_lightning._solver.survey import Survey
 from dcr_lightning._tensors import read, select_rows
 
 Monitor = Callable[[Tensor, Tensor, Tensor], None]
@@ -26,6 +28,8 @@ _ERROR_PER_TOLERANCE = 1e3
 """The estimated relative error of x must be below this multiple of the tolerance."""
 _NEAR_ENOUGH = 10
 """A residual within the tolerance, and this close to its target, does not earn another round."""
+_PROMISE, _PROMISE_PER_TOLERANCE = 1e-6, 1e4
+"""`converged` vouches for x to the larger of these."""
 
 
 class Point(NamedTuple):
@@ -43,7 +47,8 @@ class Marks(NamedTuple):
     residual: Array
     target: Array
     unit: Array
-    error: Array
+    step: Array
+    """How far the entries would move, each on its own, beside the length of x."""
 
 
 class Judge:
@@ -61,10 +66,15 @@ class Judge:
         self.count, self._precision = len(quadratic.b), torch.finfo(quadratic.b.dtype)
         self._max_iter = 2**62 if max_iter is None else max_iter
         self.iterations, self._reported = np.zeros((2, self.count), np.int64)
-        self._initial, self._data, stiffness = _survey(quadratic)
-        # Where A has a null space a weak graph is all that acts on it, and no step need show that.
-        self._amplification = np.fmax(1, 1 / stiffness)
+        self.survey = Survey(quadratic)
+        self._initial, self._data = self.survey.initial, self.survey.data
+        self.promise = max(_PROMISE, _PROMISE_PER_TOLERANCE * tol)
+        self.amplification = self.survey.feared.copy()
         """An estimate of ‖H⁻¹ diag(H)‖, raised by each step that shows it to be larger."""
+        self.measured = np.full(self.count, np.nan)
+        """Its true value on the entries off their bounds, where a method knows that."""
+        self._settled = np.full(self.count, np.nan)
+        """The error of an x that is final."""
         self.cold = x0 is None or not x0.any()
         if self.cold and quadratic.lower is quadratic.upper is None and not quadratic.sum_to_one:
             self._start_at_zero()
@@ -104,16 +114,32 @@ class Judge:
         violation, scaled, step, size = norms
         magnitude = scaled + self._data[rows]
         measure = unit(self._initial[rows], magnitude, self.quadratic.b.dtype, self._precision.tiny)
-        error = self._amplification[rows] * step / size
-        wanted = violation * (_ERROR_PER_TOLERANCE * self.tol) / error
+        step = np.where(step == 0, self._precision.eps * (size > 0), step / size)
+        wanted = violation * (_ERROR_PER_TOLERANCE * self.tol) / (self.amplification[rows] * step)
         target = (
             np.maximum(np.where(size > 0, wanted, np.nan), 4 * self._precision.eps * magnitude)
             / measure
         )
-        return Marks(violation / measure, np.fmin(target, self.tol), measure, error)
+        return Marks(violation / measure, np.fmin(target, self.tol), measure, step)
 
     def observe(self, rows: Array, amplification: Array) -> None:
-        self._amplification[rows] = np.fmax(self._amplification[rows], amplification)
+        self.amplification[rows] = np.fmax(self.amplification[rows], amplification)
+
+    def errors(self) -> Array:
+        """An estimate of each instance's relative error."""
+        step = self.marks.step
+        bound = np.where(step == 0, 0, self.amplification * np.maximum(step, self._precision.eps))
+        return np.where(
+            np.isnan(self._settled), np.nan_to_num(bound, nan=np.inf, posinf=np.inf), self._settled
+        )
+
+    def doubtful(self) -> Array:
+        """Which instances may yet have a wrong x, whatever their residual."""
+        return (self.errors() > self.promise / 2) & np.isnan(self._settled)
+
+    def settle(self, rows: Array, error: Array | float) -> None:
+        """Take the best points as final, with errors that were found by other means."""
+        self._settled[rows] = error
 
     def steps_left(self, rows: Array) -> Array:
         return self._max_iter - self.iterations[rows]
@@ -123,19 +149,22 @@ class Judge:
             self._reported[rows] = self.iterations[rows]
             self.monitor(torch.from_numpy(rows).to(x.device), x, x.new_tensor(residual))
 
-    def offer(self, rows: Array, x: Tensor) -> None:
-        """Judge points afresh, and keep those that are better than the best so far."""
-        new, marks, objective = self._judged(rows, x)
+    def offer(self, rows: Array, x: Tensor, exact: bool = False) -> Array:
+        """Judge points afresh, keep those that are better than the best so far, and say which.
+
+        An `exact` point is better in a way that no residual shows. It need only pass.
+        """
+        new, marks, objective = self._judged(rows, x, exact)
         if self.monitor is not None and (self._reported[rows] < self.iterations[rows]).any():
             self.report(rows, new.x, marks.residual)
         old = self.marks.residual[rows]
         lower = (objective < self._objective[rows]) & (
             (old > self.tol) | (marks.residual <= self.tol)
         )
-        better = (marks.residual < old) | lower
+        better = (marks.residual < old) | (marks.residual <= self.tol if exact else lower)
         if len(rows) == self.count and better.all():
             self.best, self.marks, self._objective = new, marks, objective
-            return
+            return better
         for mine, theirs in zip((*self.marks, self._objective), (*marks, objective), strict=True):
             mine[rows[better]] = theirs[better]
         places, chosen = (
@@ -145,27 +174,39 @@ class Judge:
             mine.index_copy(0, places, theirs[chosen])
             for mine, theirs in zip(self.best, new, strict=True)
         )
+        return better
 
     def wants_more(self) -> Array:
         """Which instances need another round, and have the iterations left for it."""
         enough = np.fmin(_NEAR_ENOUGH * self.marks.target, self.tol)
-        return (self.marks.residual > enough) & (self.iterations < self._max_iter)
+        more = (self.marks.residual > enough) & (self.iterations < self._max_iter)
+        return more & np.isnan(self._settled)
+
+    def unproven(self) -> Array:
+        """Where the inputs may well fix x, but nothing has shown that it is that x.
+
+        That leaves out an A that is singular, or nearly so, under little smoothing.
+        """
+        if not (unsure := (self.errors() > self.promise) & np.isnan(self._settled)).any():
+            return unsure
+        fixed = self.quadratic.design.has_diagonal_gram and self.quadratic.penalty is LAPLACIAN
+        moderate = self.amplification * self._precision.eps**0.5 < 1
+        return unsure & (fixed | moderate | self.survey.weak | self.survey.heavy)
 
     def solution(self, method: str) -> Solution:
         (x, lam, objective, gradient), residual = self.best, self.marks.residual
         mu = bound_multiplier(self.quadratic, x, gradient)
-        steps, converged = (
-            torch.from_numpy(v).to(x.device) for v in (self.iterations, residual <= self.tol)
-        )
-        residual, error = x.new_tensor(np.array([residual, self.marks.error]))
+        passed = (residual <= self.tol) & ~self.unproven()
+        steps, converged = (torch.from_numpy(v).to(x.device) for v in (self.iterations, passed))
+        residual, error = x.new_tensor(np.array([residual, self.errors()]))
         return Solution(
             x.contiguous(), lam, mu, objective, residual, steps, converged, method, error
         )
 
-    def _judged(self, rows: Array, x: Tensor) -> tuple[Point, Marks, Array]:
+    def _judged(self, rows: Array, x: Tensor, exact: bool = False) -> tuple[Point, Marks, Array]:
         index = None if len(rows) == self.count else self.index(rows)
         quadratic, scale = self.quadratic.select(index), select_rows(self.quadratic.scale, index)
-        x = _without_dust(quadratic.feasible, x, scale)
+        x = x if exact else _without_dust(quadratic.feasible, x, scale)
         x = quadratic.feasible.restore(x) if quadratic.sum_to_one else x
         point = Point(x, *quadratic.evaluate(x))
         pull = quadratic.feasible.multiplier(x, point.gradient)
@@ -179,7 +220,9 @@ class Judge:
         self.best = Point(
             torch.zeros_like(gradient), -quadratic.weights * quadratic.b, objective, gradient
         )
-        self.marks = self.measure(self.all, np.array([self._initial, nothing, nothing, nothing]))
+        self.marks = self.measure(
+            self.all, np.array([self._initial, nothing, self._initial, nothing])
+        )
         self._objective = self._data**2 / 2
 
 
@@ -194,31 +237,3 @@ def _without_dust(feasible: Box, x: Tensor, scale: Tensor) -> Tensor:
     ).mul_(share)
     x = x.where(feasible.above(x) > slack, 0 if feasible.lower is None else feasible.lower)
     return x if feasible.upper is None else x.where(feasible.upper - x > slack, feasible.upper)
-
-
-def _survey(quadratic: Quadratic) -> tuple[Array, Array, Array]:
-    """The gauge's two norms and tr(αP) / tr(AᵀWA). Refuses data on which they would mislead."""
-    gauge, topology, dtype = quadratic.gauge, quadratic.topology, quadratic.b.dtype
-    graph, data = quadratic.graph_diagonal, quadratic.feasible.common_unit(quadratic.data_diagonal)
-    held = quadratic.feasible.common_unit(quadratic.holding)  # A ridge or a pin counts as data.
-    sums = [graph.sum(-1), data.sum(-1), (graph.sum(-1) / held.sum(-1)).nan_to_num(posinf=0)]
-    if topology.num_components > 1 or quadratic.design.channels > 1:
-        ratio = torch.div(*(topology.component_sums(quadratic.split(v)) for v in (graph, held)))
-        sums.append(ratio.nan_to_num(posinf=0).amax((-2, -1)))
-    initial, size, graph_trace, data_trace, *worst = read(gauge.initial, gauge.data, *sums)
-    overflow = not np.isfinite(initial + size + graph_trace + data_trace).all()
-    plain = quadratic.lower is quadratic.upper is None
-    if overflow or (
-        plain and not initial.all() and (quadratic.linear_term[gauge.initial == 0] > 0).any()
-    ):
-        raise ValueError(
-            f"the squares of A, b or alpha are beyond the range of {dtype}; rescale them"
-        )
-    stiffness = graph_trace / data_trace
-    highest = worst[-1].max(initial=0)
-    if highest * torch.finfo(dtype).eps > 2e-3:
-        raise ValueError(
-            f"alpha L outweighs AᵀWA {highest:.0e} times on a component of the graph, so the data "
-            f"are lost in the rounding of {dtype}; lower alpha, or rescale A and b"
-        )
-    return initial, size, stiffness

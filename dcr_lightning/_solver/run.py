@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
@@ -18,9 +19,10 @@ from dcr_lightning._problem.inputs import (
 from dcr_lightning._problem.solution import bound_multiplier, default_tolerance, solution_at
 from dcr_lightning._pseudoinverse import PseudoinverseLayer
 from dcr_lightning._solver.adjoint import FaceSystem
-from dcr_lightning._solver.driver import Visit, check_limits, minimize, without_tracking
+from dcr_lightning._solver.driver import Record, check_limits, minimize, without_tracking
 from dcr_lightning._solver.implicit import implicit_solve
 from dcr_lightning._solver.judge import Monitor
+from dcr_lightning._solver.survey import Survey
 from dcr_lightning._tensors import ordinary, require_finite, tracks_gradient, without_autocast
 
 _INSTANCES_NAMED = 10
@@ -56,14 +58,16 @@ class Run:
         return implicit_solve(quadratic, x0, self._solve)
 
     def _solve(self, quadratic: Quadratic, x0: Tensor | None) -> tuple[Solution, FaceSystem]:
-        tol = self.tol or default_tolerance(quadratic.b.dtype)
-        solution, system = self._minimize(quadratic, x0, tol)
+        tol, record = self.tol or default_tolerance(quadratic.b.dtype), Record()
+        solution, system = self._minimize(quadratic, x0, tol, record)
         if self.strict and not solution.converged.all():
-            raise ConvergenceError(self._failure(solution), solution)
+            with without_tracking(quadratic), np.errstate(all="ignore"):
+                message = self._failure(solution, record.survey)
+            raise ConvergenceError(message, solution)
         return solution, system
 
     def _minimize(
-        self, quadratic: Quadratic, x0: Tensor | None, tol: float
+        self, quadratic: Quadratic, x0: Tensor | None, tol: float, record: Record
     ) -> tuple[Solution, FaceSystem]:
         batch = quadratic.batch_shape
         with without_tracking(quadratic), without_autocast(quadratic.b.device):
@@ -72,7 +76,6 @@ class Run:
                 require_finite(x0, "x0")
                 x0 = x0.detach().expand(*batch, -1).reshape(math.prod(batch), x0.shape[-1])
             warn_unreached(flat, self.names)
-            visits: list[Visit] = []
             with _progress_bar(self.progress) as monitor:
                 solution = minimize(
                     flat,
@@ -81,9 +84,9 @@ class Run:
                     x0=x0,
                     pseudoinverse=self.pseudoinverse,
                     monitor=monitor,
-                    visits=visits,
+                    record=record,
                 )
-            system = FaceSystem(flat, solution.x, visits, tol)
+            system = FaceSystem(flat, solution.x, record, tol)
             if self.dtype != solution.x.dtype:
                 solution = self._rounded(flat, solution)
         return solution._map(lambda t: ordinary(t.reshape((*batch, *t.shape[1:])))), system
@@ -101,13 +104,14 @@ class Run:
         residual = torch.where(residual > tol, residual, solution.kkt_residual)
         assert precise.error is not None
         error = precise.error.to(self.dtype).clamp(min=torch.finfo(self.dtype).eps / 2)
-        return replace(solution, kkt_residual=residual, converged=residual <= tol, error=error)
+        converged = (residual <= tol) & (precise.converged | (precise.error <= tol))
+        return replace(solution, kkt_residual=residual, converged=converged, error=error)
 
     @property
     def _result_tol(self) -> float:
         return self.tol or default_tolerance(self.dtype)
 
-    def _failure(self, solution: Solution) -> str:
+    def _failure(self, solution: Solution, survey: Survey) -> str:
         failed, tol = ~solution.converged, self._result_tol
         subject = "the solve"
         if failed.ndim:
@@ -115,14 +119,19 @@ class Run:
             subject = f"{int(failed.sum())} of {failed.numel()} instances, first {places},"
         if self.max_iter is not None and (solution.iterations[failed] >= self.max_iter).any():
             remedy = f"raise max_iter above {self.max_iter}"
+        elif cause := survey.cause(int(failed.flatten().nonzero()[0]), self.names):
+            remedy = cause
         elif tol < default_tolerance(self.dtype):
             remedy = f"raise tol, which may be beyond the precision of {self.dtype}"
         else:
             remedy = "raise alpha or tol"
+        residual, outcome = solution.kkt_residual[failed].max(), ""
+        if residual <= tol and solution.error is not None:
+            outcome = f", but the error of x may be {solution.error[failed].max().clamp(max=1):.0e}"
         return (
-            f"{subject} did not converge: the KKT residual is "
-            f"{solution.kkt_residual[failed].max():.1e} and the tolerance {tol:.1e} (method: "
-            f"{solution.method}); {remedy}, or pass strict=False to get the best feasible point"
+            f"{subject} did not converge: the KKT residual is {residual:.1e} and the tolerance "
+            f"{tol:.1e}{outcome} (method: {solution.method}); {remedy}, or pass strict=False to "
+            "get the best feasible point"
         )
 
 

@@ -48,14 +48,16 @@ class ActiveSet(Method):
         limit = np.minimum(judge.steps_left(rows), 100 + 10 * n) * running
         # Later rounds refine from a true gradient, whose accuracy the dual would lose.
         first = not judge.iterations[rows].any()
-        x, rounds, pivots = self._solve(start, gradient, lower, upper, limit, dual=first)
+        x, rounds, (pivots, probed) = self._solve(start, gradient, lower, upper, limit, dual=first)
         judge.iterations[rows] += rounds
-        judge.observe(rows, 1 / np.abs(pivots))
+        amplification = 1 / np.minimum(np.abs(pivots), probed)
+        judge.observe(rows, amplification)
+        judge.measured[rows[running]] = amplification[running]
         return torch.from_numpy(x), running & first
 
     def solve_face(self, free: Tensor, v: Tensor, goal: Tensor, running: Array) -> Tensor:
         upper = np.where(host(free), np.inf, 0)
-        u, _, pivots = self._solve(
+        u, _, (pivots, _) = self._solve(
             torch.zeros_like(v), -v, -upper, upper, running.astype(np.int64), True
         )
         u[pivots < DEPENDENT] = np.nan  # The shortest solution is wanted, and this is not it.
@@ -64,7 +66,7 @@ class ActiveSet(Method):
     def _solve(
         self, start: Tensor, gradient: Tensor, lower: Array, upper: Array, limit: Array, dual: bool
     ) -> tuple[Array, Array, Array]:
-        """x, the rounds, and the least relative pivots²."""
+        """x, the rounds, and the least relative pivots² above the least eigenvalues."""
         x = start.numpy().copy()
         if not dual or self._inverse is None:
             return x, *_run(self._hessian, x, gradient.numpy().copy(), lower, upper, limit)
@@ -111,11 +113,11 @@ class ActiveSet(Method):
 def _run(
     matrix: Tensor, x: Array, g: Array, lower: Array, upper: Array, limit: Array
 ) -> tuple[Array, Array]:
-    (count, n), report = x.shape, np.zeros((2, len(x)))
-    report[1] = 1
+    (count, n), report = x.shape, np.ones((3, len(x)))
+    report[0] = 0
     matrices = host(matrix).reshape(-1, n, n)
     solve_each.over(count, 10.0 * count * n * n, matrices, x, g, lower, upper, limit, report)
-    return report[0].astype(np.int64), report[1]
+    return report[0].astype(np.int64), report[1:]
 
 
 def _rows(bound: Tensor, n: int) -> Array:

@@ -1,0 +1,110 @@
+"""A second look at instances whose residual is small, but proves too little about x.
+
+The judge knows only a cautious amplification. Here a random right-hand side measures the true one.
+If that is not enough either, Newton's correction is the error itself, and is applied until it is
+small. Whatever is still in doubt goes to elimination.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.linalg import vector_norm
+
+from dcr_lightning._linalg.compiled import Array
+from dcr_lightning._solver.judge import Judge
+from dcr_lightning._solver.methods.base import Method
+from dcr_lightning._tensors import flags, read
+
+_CORRECTIONS = 6
+_GAIN = 1e-5
+"""How far a linear solve here brings its residual down."""
+_MEASURABLE = 1e-2
+"""Past this amplification times eps, a solve with H says nothing."""
+
+
+def certify(judge: Judge, method: Method, rows: Array) -> None:
+    """Settle those of the method's instances whose x it can show to be right."""
+    wanted = (judge.doubtful() & (judge.marks.residual <= judge.tol))[rows]
+    if not wanted.any():
+        return
+    quadratic, (x, gradient) = method.quadratic, judge.start(rows)
+    feasible, eps = quadratic.feasible, torch.finfo(x.dtype).eps
+    # An entry on a bound may belong off it, if its multiplier is within the gradient's own error.
+    pull, measured = feasible.multiplier(x, gradient), judge.measured[rows]
+    violation, scaled = judge.norms(feasible, quadratic.scale, x, pull)[:2]
+    growth = x.new_tensor(np.nan_to_num(measured, nan=1).clip(1, 1 / eps) ** 0.5)
+    margin = (10 * growth * (violation + eps * (scaled + quadratic.gauge.data)))[:, None]
+    free = feasible.face(x, pull * (pull.abs() > margin * quadratic.scale))
+    free = free if quadratic.unobserved is None else free & ~quadratic.unobserved
+    held = (quadratic.graph_diagonal > 0) & free
+    loose, unheld = read(
+        (free & ~feasible.interior(x)).any(-1),
+        (free & ~held).sum(-1) - (quadratic.weights > 0).sum(-1) - _sums(method),
+    )
+    if (singular := wanted & (unheld > 0) & ~judge.survey.weak[rows]).any():
+        singular &= ~judge.survey.heavy[rows]
+        judge.settle(rows[singular], np.inf)
+        wanted &= ~singular
+
+    shown = ~np.isnan(measured) & (loose == 0)
+    amplification = np.where(shown, measured, judge.amplification[rows])
+    if (unknown := wanted & ~shown & (amplification * eps > _MEASURABLE)).any():
+        amplification = np.where(unknown, _probe(method, free, unknown), amplification)
+    wanted &= amplification * eps <= _MEASURABLE
+    judge.amplification[rows[wanted]] = amplification[wanted]
+    error = judge.errors()[rows]
+    judge.settle(rows[good := wanted & (error <= judge.promise / 2)], error[good])
+    if (wanted := wanted & ~good).any():
+        _correct(judge, method, rows, free, wanted)
+
+
+def correction(
+    method: Method, free: Tensor, remainder: Tensor, running: Array
+) -> tuple[Tensor, Array, Array]:
+    """H⁻¹ remainder on the face, its length, and that of the step that it leaves to take."""
+    quadratic = method.quadratic
+    remainder = quadratic.feasible.tangent(remainder, free).where(flags(running, free), 0)
+    goal = _GAIN * vector_norm(remainder / quadratic.scale, dim=-1)
+    step = method.solve_face(free, remainder, goal, running)
+    left = quadratic.feasible.tangent(remainder - quadratic.product(step), free)
+    length, rest = read(*(vector_norm(v, dim=-1) for v in (step, left / quadratic.scale.square())))
+    return step.nan_to_num(0.0, 0.0, 0.0), length, rest
+
+
+def _sums(method: Method) -> int:
+    return method.quadratic.topology.num_nodes * method.quadratic.sum_to_one
+
+
+def _probe(method: Method, free: Tensor, running: Array) -> Array:
+    """Noise has a share of about 1 in each eigenvector, so none hides if far less of it is left."""
+    quadratic, generator = method.quadratic, torch.Generator().manual_seed(0)
+    scale, tangent = quadratic.scale, quadratic.feasible.tangent
+    v = tangent(
+        torch.randn(free.shape[-1], generator=generator, device="cpu").to(scale) * scale, free
+    )
+    u, left, size = torch.zeros_like(v), v, np.inf
+    for _ in range(_CORRECTIONS):
+        u = u + method.solve_face(free, left, v.new_full((len(v),), 1e-3), running)
+        left, last = tangent(v - quadratic.product(u), free).nan_to_num(), size
+        size, length = read(*(vector_norm(t, dim=-1) for t in (left / scale, scale * u)))
+        if not (running := running & (size > 1e-2) & (size < last / 4)).any():
+            break
+    eps = torch.finfo(v.dtype).eps
+    return np.where(size <= np.maximum(1e-2, 10 * eps * length), np.maximum(length, 1), np.inf)
+
+
+def _correct(judge: Judge, method: Method, rows: Array, free: Tensor, running: Array) -> None:
+    quadratic, (x, gradient), last = method.quadratic, judge.start(rows), np.inf
+    for moves in range(_CORRECTIONS):
+        step, length, rest = correction(method, free, -gradient, running)
+        error = (length + judge.amplification[rows] * rest) / read(vector_norm(x, dim=-1))[0]
+        if (good := running & (error <= judge.promise / 10)).any():
+            if moves:
+                judge.iterations[rows[good]] += 1
+                good[good] = judge.offer(rows[good], x[flags(good, x)[:, 0]], exact=True)
+            judge.settle(rows[good], error[good])
+        running, last = running & ~good & (error < last / 2) & (judge.steps_left(rows) > 0), error
+        if not running.any():
+            return
+        x = quadratic.feasible.project(x + step, free)
+        gradient = quadratic.gradient(x)

@@ -1,0 +1,226 @@
+"""One instance as edges and weighted rows, on the host, with no term added to another.
+
+    f(x) = ½ Σ weight (xᵢ − xⱼ)² + ½ Σ w (Mx − target)² + linearᵀx
+
+M stacks A, a ridge, a penalty other than the Laplacian, and the sums of `unmix`. Its *near* rows
+are eliminated with the edges. The *far* ones go to a QR factor in the variables y, in which the
+edges are a diagonal, so neither a weak edge nor a light row is lost.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse import csr_array
+from torch import Tensor
+
+from dcr_lightning._linalg.adjacency import Adjacency
+from dcr_lightning._linalg.compiled import EPS, Array
+from dcr_lightning._linalg.elimination import Eliminated, eliminate, headroom
+from dcr_lightning._linalg.graded import Graded
+from dcr_lightning._problem import Quadratic
+from dcr_lightning._problem.design import Design, Identity, Sparse
+from dcr_lightning._problem.mixture import Mixing
+from dcr_lightning._tensors import to_numpy
+
+_ENTRIES = 5e7
+"""The most in any one matrix."""
+_AUGMENTED = 1e4
+"""The weight of a node's sum over its diagonal. Each pass shrinks the sum's error by as much."""
+_PASSES = 12
+
+
+class BeyondError(Exception):
+    """Elimination would take too long, or has lost its digits."""
+
+
+class Terms(NamedTuple):
+    """What the right-hand side is made of. `total` is each node's sum, where that is fixed."""
+
+    target: Array
+    linear: Array | float
+    total: float
+
+
+class Stack:
+    """With `fold`, all rows are near. Otherwise only those that read one entry are."""
+
+    def __init__(self, quadratic: Quadratic, fold: bool, budget: float) -> None:
+        design, topology = quadratic.design, quadratic.topology
+        self.size, k = design.shape[1], design.channels
+        self.unit = headroom(float(values(quadratic.scale).max()) ** 2)
+        alpha = values(quadratic.alpha)[0] * self.unit
+        blocks = [(_matrix(design), values(quadratic.weights) * self.unit)]
+        if quadratic.ridge is not None:
+            blocks.append((scipy.sparse.eye_array(self.size), values(quadratic.ridge) * self.unit))
+        self.edges, self.weight = np.empty((2, 0), np.int64), np.empty(0)
+        root = quadratic.penalty.root(topology, quadratic.edge_weight.detach().flatten())
+        if alpha and root is None:
+            self.edges = (k * topology.edges.array[..., None] + np.arange(k)).reshape(2, -1)
+            self.weight = np.repeat(alpha * values(quadratic.edge_weight), k)
+        elif alpha:
+            rows = scipy.sparse.kron(root, scipy.sparse.eye_array(k))
+            blocks.append((rows, np.full(rows.shape[0], alpha)))
+        if quadratic.sum_to_one:
+            sums = scipy.sparse.kron(scipy.sparse.eye_array(self.size // k), np.ones((1, k)), "csr")
+            blocks.append((sums, _sum_weights(quadratic, root is None) * self.unit))
+        self.rows = csr_array(scipy.sparse.vstack([rows for rows, _ in blocks], "csr", np.float64))
+        self.rows.eliminate_zeros()
+        self.columns = self.rows.T.tocsr()
+        self.w = np.concatenate([w for _, w in blocks])
+        self.sums = np.arange(len(self.w) - len(blocks[-1][1]) * quadratic.sum_to_one, len(self.w))
+
+        lengths = np.diff(self.rows.indptr) * (self.w > 0)
+        self.far = np.flatnonzero((lengths > 1) & (not fold))
+        self.near = np.where((lengths > 1) & (not fold), 0, self.w)
+        self.signed = fold and bool((lengths > 1).any())
+        pairs, self._folded = self.edges, None
+        if self.signed:
+            if np.square(lengths, dtype=np.float64).sum() > 4 * _ENTRIES:
+                raise BeyondError
+            gram = scipy.sparse.triu(self.columns @ (self.rows * self.w[:, None]), 1, "coo")
+            both = np.concatenate([np.sort(pairs, axis=0), gram.coords], axis=1)
+            places, slot = np.unique(both[0] * self.size + both[1], return_inverse=True)
+            pairs = np.stack(divmod(places, self.size))
+            self._folded = np.bincount(slot, np.concatenate([self.weight, -gram.data]))
+        own = topology.adjacency if k == 1 and not self.signed else Adjacency(pairs, self.size)
+        widest = float(own.widths().max()) * bool(pairs.size)
+        if min(10 * widest**3, self.size**3 / 3) > budget:
+            raise BeyondError
+        self.ordering = topology.adjacency.ordering(pairs, self.size)
+
+    def terms(self, quadratic: Quadratic) -> Terms:
+        """Of an instance with this H. On fixed sums, l1 is a constant."""
+        target, b = np.zeros(len(self.w)), values(quadratic.b)
+        target[: len(b)], target[self.sums] = b, 1
+        if quadratic.ridge is not None and quadratic.prior is not None:
+            target[len(b) : len(b) + self.size] = values(quadratic.prior)
+        return Terms(target, values(quadratic.l1)[0] * self.unit * (not len(self.sums)), 1.0)
+
+    def near_gradient(self, x: Array, target: Array | float) -> Array:
+        flow = self.weight * (x[self.edges[0]] - x[self.edges[1]])
+        out, back = (np.bincount(ends, flow, self.size) for ends in self.edges)
+        return (out - back) + self.columns @ (self.near * (self.rows @ x - target))
+
+    def ceiling(self, x: Array, terms: Terms) -> float:
+        """f(x), plus all that rounding may hide of it."""
+        misfit = np.abs(self.rows @ x - terms.target) + EPS * (abs(self.rows) @ np.abs(x))
+        energy = self.weight @ (x[self.edges[0]] - x[self.edges[1]]) ** 2
+        return float((self.w @ misfit**2 + energy) / 2 + np.sum(terms.linear * x))
+
+    def cost(self, free: Array) -> float:
+        """Roughly the nanoseconds that a face takes."""
+        count, height = float(free.sum()), len(self.far)
+        if height * self.size > _ENTRIES:
+            return np.inf
+        dense = (height + count) * count**2 + height * len(self.ordering.pattern[1])
+        return 1e5 + (1 + self.signed) * self.ordering.work[-1] + dense * bool(height)
+
+    def eliminated(self, free: Array) -> Eliminated:
+        """The edges and the near rows on a face. An edge to a fixed entry becomes ground."""
+        tails, heads = self.edges
+        ground = self.columns @ (self.near * (self.rows @ free))
+        for own, other in ((tails, heads), (heads, tails)):
+            ground += np.bincount(own, self.weight * ~free[other], self.size)
+        ground[~free] = 1
+        weight = self.weight if self._folded is None else self._folded
+        weight = weight * free[self.ordering.pairs].all(0)
+        factor = eliminate(self.ordering, weight, ground)
+        if self.signed:  # Pivots may cancel, and then a change of the last digits shows in them.
+            shaken = eliminate(self.ordering, *(v + noise(4 * v) for v in (weight, ground)))
+            if not (np.abs(shaken.roots - factor.roots) < 1e-4 * factor.roots).all():
+                raise BeyondError
+        return factor
+
+
+class Minimum(NamedTuple):
+    x: Array
+    gradient: Array
+    lam: Array
+    moved: float
+    """The largest change of an entry in the last pass."""
+
+
+class Face:
+    def __init__(self, stack: Stack, free: Array) -> None:
+        self.stack, self.free, self._near = stack, free, stack.eliminated(free)
+        self._far: Graded | None = None
+        self.singular = not self._near.roots.all()
+        if len(stack.far):
+            self._roots, self._inside = np.sqrt(stack.w[stack.far]), free[self._near.order]
+            matrix = self._near.forward(stack.rows[stack.far].toarray() * free)[:, self._inside]
+            self._far = Graded(self._roots[:, None] * matrix, self._near.roots[self._inside])
+            self.singular = self._far.singular
+
+    def minimum(self, point: Array, terms: Terms) -> Minimum:
+        """The fixed entries are those of `point`. The free ones start from 0, if there are edges.
+
+        So strong edges join entries that are equal to the bit. The gradient is taken before the
+        last correction, which is added on its own: x + correction would round it away.
+        """
+        stack, target, size = self.stack, terms.target.copy(), np.inf
+        x = np.where(self.free, 0, point) if stack.edges.size else point
+        for done in range(_PASSES):
+            gradient, misfit = (
+                stack.near_gradient(x, target) + terms.linear,
+                stack.rows @ x - target,
+            )
+            step, far = self._step(-gradient, misfit)
+            x, last, size = x + step, size, float(np.abs(step).max())
+            enough = done > (stack.signed or bool(len(stack.far)))
+            if enough and not 8 * EPS * np.abs(x).max() < size < last / 2:
+                break
+            if len(stack.sums):
+                target[stack.sums] -= (stack.rows @ x)[stack.sums] - terms.total
+        gradient += stack.near_gradient(step, 0.0) + stack.columns @ far
+        return Minimum(x, gradient, far + stack.near * misfit, size)
+
+    def error(self, found: Minimum, terms: Terms) -> float:
+        """How far a change in the last digits of M and the target would move x, relatively."""
+        stack, rows = self.stack, abs(self.stack.rows)
+        misfit = noise(rows @ np.abs(found.x) + np.abs(terms.target))
+        force = noise(rows.T @ np.abs(found.lam)) - stack.columns @ (stack.near * misfit)
+        moved = max(found.moved, np.abs(self._step(force, misfit)[0]).max())
+        return np.inf if self.singular else float(moved and moved / np.abs(found.x).max())
+
+    def _step(self, force: Array, misfit: Array) -> tuple[Array, Array]:
+        """The step for a force and the far rows' misfit, and those rows' λ after it."""
+        far, force, lam = self.stack.far, np.where(self.free, force, 0)[None], np.zeros(len(misfit))
+        if self._far is None:
+            return self._near.solve(force)[0], lam
+        y = self._near.forward(force)
+        y[0, self._inside], left = self._far.solve(-self._roots * misfit[far], y[0, self._inside])
+        lam[far] = self._roots * left
+        return self._near.back(y)[0], lam
+
+
+def values(tensor: Tensor) -> Array:
+    """Of one instance."""
+    return to_numpy(tensor).astype(np.float64).ravel()
+
+
+def noise(sizes: Array) -> Array:
+    return EPS * sizes * np.random.default_rng(len(sizes)).uniform(-1, 1, len(sizes))
+
+
+def _matrix(design: Design) -> scipy.sparse.sparray:
+    m, n = design.shape
+    if isinstance(design, Identity):
+        return scipy.sparse.eye_array(n)
+    if isinstance(design, Sparse):
+        return design.pattern.scipy(design.values.flatten())
+    nodes = n // design.channels if isinstance(design, Mixing) else 1
+    if m * n / nodes > _ENTRIES:
+        raise BeyondError
+    block = values(design.values if isinstance(design, Mixing) else design.dense())
+    block = csr_array(block.reshape(m // nodes, n // nodes))
+    return block if nodes == 1 else scipy.sparse.kron(scipy.sparse.eye_array(nodes), block)
+
+
+def _sum_weights(quadratic: Quadratic, laplacian: bool) -> Array:
+    """A node with no data is a mean of its neighbours, so plain bounds and its sum hold unasked."""
+    k = quadratic.design.channels
+    weight = _AUGMENTED * values(quadratic.scale)[::k] ** 2
+    if laplacian and quadratic.lower is quadratic.upper is None:
+        return weight * values(quadratic.holding).reshape(-1, k).any(1)
+    return weight

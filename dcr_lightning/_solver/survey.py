@@ -1,0 +1,181 @@
+"""What can be seen before a solve: how far a small residual may be from a small error, and why.
+
+The *amplification* is ‖H⁻¹ diag(H)‖. It takes the step that each entry would make on its own to
+the error of x. Three things make it large: a cluster of nodes that only weak edges hold, a row of A
+that outweighs the rest, and a null space of A on which a small α is all that acts.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse
+import torch
+from scipy.sparse.csgraph import connected_components
+from torch import Tensor
+
+from dcr_lightning._linalg.compiled import Array
+from dcr_lightning._linalg.cuts import weakest_cuts
+from dcr_lightning._problem import Quadratic
+from dcr_lightning._problem.inputs import named_nodes
+from dcr_lightning._problem.mixture import Mixing
+from dcr_lightning._tensors import read, to_numpy
+
+_UNEVEN = 1e3
+"""Weights within this ratio make no cut that a method's own steps would not show."""
+_LOST = 2e-3
+"""The amplification times eps from which nothing but elimination can work."""
+
+
+class Survey:
+    """Of a flattened problem. Each array has an entry for each instance."""
+
+    def __init__(self, quadratic: Quadratic) -> None:
+        self._quadratic, self._eps = quadratic, torch.finfo(quadratic.b.dtype).eps
+        self._blamed = self._eps**-0.5
+        """The amplification from which a cut or a row counts as a cause."""
+        gauge, topology, unit = quadratic.gauge, quadratic.topology, quadratic.feasible.common_unit
+        graph, data, held = quadratic.graph_diagonal, quadratic.data_diagonal, quadratic.holding
+        stiffness = (graph.sum(-1) / held.sum(-1)).nan_to_num(posinf=0)
+        if topology.num_components > 1 or quadratic.design.channels > 1:
+            sums = (topology.component_sums(quadratic.split(v)) for v in (graph, unit(held)))
+            stiffness = torch.div(*sums).nan_to_num(posinf=0).amax((-2, -1))
+        weight = quadratic.coupling.weight.abs() if topology.num_edges else graph.new_ones(1)
+        sizes = graph.mean(-1), data.amax(-1), stiffness, *weight.aminmax(dim=-1)
+        self.initial, self.data, typical, largest, self._stiffness, least, most = read(
+            gauge.initial, gauge.data, *sizes
+        )
+        self._require_range(self.initial + self.data + typical + largest)
+
+        self._smoothing = np.ones_like(typical)
+        """The amplification on a null space of A, if the graph were even."""
+        if (largest > _UNEVEN * typical).any() and not quadratic.design.has_diagonal_gram:
+            floor = read(self._floor.mean(-1))[0]
+            self._smoothing = np.fmax(1, largest / (typical + floor))
+        self.uneven = most > _UNEVEN * least
+        self._cuts = np.zeros((len(typical), 2, 3))
+        if self.uneven.any():
+            self._find_cuts()
+        certain, possible = self._cuts[..., 0].T ** quadratic.penalty.order
+        self.feared = np.maximum(self._smoothing, np.maximum(possible, self._stiffness))
+        """An amplification that the true one is unlikely to exceed by much."""
+        first = min(self._eps ** (-2 / 3), _LOST / self._eps)
+        self.hopeless = np.maximum(certain, self._stiffness) > first
+        """Where elimination goes first."""
+        self.weak = self.hopeless | (np.fmax(certain, possible / self._smoothing) > self._blamed)
+        """Whether a cut is."""
+
+    @cached_property
+    def heavy(self) -> Array:
+        """Whether a row of A outweighs the typical one."""
+        energy = self._row_energies
+        typical = energy.where(energy > 0, torch.nan).nanmedian(-1).values
+        found = to_numpy(energy.amax(-1) > self._blamed * typical) & (self._smoothing > _UNEVEN)
+        return np.broadcast_to(found, self.weak.shape)
+
+    @cached_property
+    def spread(self) -> Array:
+        """Whether the nodes differ so much in scale that a norm sees only some of them."""
+        if not self.uneven.any():
+            return self.uneven
+        least, most = read(*self._quadratic.scale.aminmax(dim=-1))
+        return self.uneven & ((most / least) ** 2 > self._blamed)
+
+    def require_data(self, rows: Array) -> None:
+        """Refuse those of `rows` in which the graph leaves nothing of the data."""
+        if (highest := self._stiffness[rows].max(initial=0)) * self._eps > _LOST:
+            raise ValueError(
+                f"alpha L outweighs AᵀWA {highest:.0e} times on a component of the graph, so the "
+                f"data are lost in the rounding of {self._quadratic.b.dtype}; lower alpha, or "
+                "rescale A and b"
+            )
+
+    def cause(self, row: int, names: Sequence[str] | None) -> str | None:
+        """What is to blame in one instance, with a remedy."""
+        if self.heavy[row]:
+            energy = to_numpy(_row(self._row_energies, row))
+            heaviest, typical = int(energy.argmax()), np.median(energy[energy > 0])
+            pick = torch.zeros_like(self._quadratic.b[:1])
+            pick[0, heaviest] = 1
+            one = self._quadratic.select(slice(row, row + 1))
+            reads = to_numpy(one.split(one.design.adjoint(pick)).abs().sum(-2)[0])
+            nodes = np.argsort(-reads, kind="stable")[: np.count_nonzero(reads)]
+            return (
+                f"row {heaviest} of A is heavy, with about {energy.max() / typical:.0e} times the "
+                f"weight of a typical row, on nodes {named_nodes(nodes, names)}; lower its weight, "
+                "or pin entries with lower and upper"
+            )
+        if not (self.weak[row] and self.uneven[row]):
+            return None
+        certain, possible = self._cuts[row]
+        _, node, strongest = (
+            certain if certain[0] ** self._quadratic.penalty.order > self._blamed else possible
+        )
+        topology, weight, _ = self._quadratic.coupling
+        weight = np.abs(to_numpy(_row(weight, row)))
+        inner, shape = topology.edges.array[:, weight > strongest], (topology.num_nodes,) * 2
+        labels = connected_components(
+            scipy.sparse.coo_array((np.ones(inner.shape[1]), inner), shape), directed=False
+        )[1]
+        nodes = named_nodes(np.flatnonzero(labels == labels[int(node)]), names)
+        return (
+            f"a weak cut, whose edges have at most {strongest / weight.max():.0e} of the largest "
+            f"weight, is all that holds nodes {nodes}; put a floor of 1e-8 of the largest under "
+            "the edge weights, widen their kernel, or add a ridge"
+        )
+
+    def _require_range(self, total: Array) -> None:
+        quadratic = self._quadratic
+        underflow = (
+            quadratic.lower is quadratic.upper is None
+            and not self.initial.all()
+            and (quadratic.linear_term[quadratic.gauge.initial == 0] > 0).any()
+        )
+        if underflow or not np.isfinite(total).all():
+            raise ValueError(
+                f"the squares of A, b or alpha are beyond the range of {quadratic.b.dtype}; "
+                "rescale them"
+            )
+
+    def _find_cuts(self) -> None:
+        """With all of diag(AᵀWA) as ground a cut is certainly weak; with none, it may be."""
+        quadratic = self._quadratic
+        (topology, weight, _), held = quadratic.coupling, quadratic.holding
+        if quadratic.unobserved is not None:
+            held = held.masked_fill(quadratic.unobserved, torch.inf)
+        parts = quadratic.scale.square(), held, held - quadratic.data_diagonal + self._floor
+        sums = torch.stack(
+            [quadratic.split(v).mean(-2) for v in torch.broadcast_tensors(*parts)], -1
+        )
+        sums, weights = (to_numpy(v).astype(np.float64) for v in (sums, weight.abs()))
+        sums, weights = sums.reshape(-1, *sums.shape[-2:]), np.atleast_2d(weights)
+        for row in range(distinct := max(len(sums), len(weights))):
+            if self.uneven[row]:
+                own = weights[row % len(weights)], sums[row % len(sums)].copy()
+                weakest_cuts(topology.edges.array, *own, self._cuts[row])
+        self._cuts[distinct:] = self._cuts[0]
+
+    @cached_property
+    def _floor(self) -> Tensor:
+        """A diagonal that AᵀWA is known to exceed."""
+        quadratic, design = self._quadratic, self._quadratic.design
+        if design.has_diagonal_gram:
+            return quadratic.data_diagonal
+        if not isinstance(design, Mixing):
+            return quadratic.b.new_zeros(1)
+        grams, mass = design.node_grams(quadratic.weights)
+        spectrum = torch.linalg.eigvalsh(grams.cpu())
+        least = (spectrum[..., 0] - 100 * self._eps * spectrum[..., -1]).clamp(min=0)
+        return quadratic.in_each_channel(least.to(mass.device) * mass)
+
+    @cached_property
+    def _row_energies(self) -> Tensor:
+        """Roughly w‖a‖² for each row a of A, from a few products."""
+        quadratic, generator = self._quadratic, torch.Generator().manual_seed(0)
+        probes = torch.randn(8, quadratic.design.shape[1], generator=generator, device="cpu")
+        images = (quadratic.design.apply(probe.to(quadratic.b)).square() for probe in probes)
+        return quadratic.weights * sum(images) / len(probes)
+
+
+def _row(tensor: Tensor, row: int) -> Tensor:
+    return tensor[row] if tensor.ndim > 1 else tensor
