@@ -16,8 +16,10 @@ import numpy as np
 
 from dcr_lightning._linalg.compiled import Array, helper, kernel, ordered, signed
 from dcr_lightning._linalg.products import Csr
-from dcr_lightning._linalg.sparse_cholesky import Ordering
+from dcr_lightning._linalg.sparse_cholesky import Ordering, factor_cost
 
+LONGEST = 3e11
+"""The nanoseconds to spend on a problem that would otherwise be refused."""
 _DIGIT = 2.0**32
 
 
@@ -56,9 +58,9 @@ class Eliminated(NamedTuple):
         x[:, self.order] = values
         return x
 
-    def solve(self, sides: Array, digits: int = 0) -> Array:
-        """A solution that is 0 wherever a root is."""
-        roots = np.where(self.roots > 0, self.roots, np.inf)
+    def solve(self, sides: Array, digits: int = 0, unit: float = 1.0) -> Array:
+        """A solution that is 0 wherever a root is, for the matrix over `unit`."""
+        roots = np.where(self.roots > 0, self.roots / math.sqrt(unit), np.inf)
         return self.back(self.forward(sides, digits) / roots / roots)
 
 
@@ -72,6 +74,11 @@ def eliminate(ordering: Ordering, weight: Array, ground: Array) -> Eliminated:
     for start, stop in ordering.stretches:
         _eliminate(start, stop, offsets, rows, links, roots, leaks, anchors, waiting)
     return Eliminated(Csr(offsets, rows, links), roots, leaks, anchors, order)
+
+
+def elimination_cost(widths: Array, n: int) -> float:
+    """Roughly the nanoseconds, before there is an ordering."""
+    return min(factor_cost(widths, n), n**3 / 3)
 
 
 def headroom(largest: float) -> float:

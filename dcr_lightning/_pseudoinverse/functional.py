@@ -9,7 +9,8 @@ from torch import Tensor
 
 from dcr_lightning._graph import Graph, Topology, require_graph
 from dcr_lightning._graph.edges import checked_endpoints
-from dcr_lightning._pseudoinverse.solves import laplacian_solver
+from dcr_lightning._pseudoinverse.solves import is_uneven, laplacian_solver
+from dcr_lightning._sparse import Multiplier
 from dcr_lightning._tensors import (
     Array,
     as_real,
@@ -58,14 +59,35 @@ def effective_resistance(graph: Graph, pairs: Array) -> Tensor:
         raise type(error)(str(error).replace("edge_index", "pairs")) from None
     device = graph.edge_weight.device
     weight = graph.edge_weight.to(precise_dtype(device))
-    solves, labels = SparseSolves(graph._topology), graph._topology.labels.on(device)
-    resistances = []
-    for ends in torch.from_numpy(index).to(device).T.split(max(1, _NUMBERS_PER_SOLVE // n)):
-        signs = weight.new_tensor([1.0, -1.0]).expand(ends.shape)
-        currents = weight.new_zeros(len(ends), n).scatter_add(1, ends, signs)
-        drops = (solves(weight, currents).gather(1, ends) * signs).sum(1)
-        resistances.append(torch.where(labels[ends[:, 0]] == labels[ends[:, 1]], drops, torch.inf))
-    return torch.cat(resistances).to(graph.edge_weight.dtype)
+    solve, ends = partial(SparseSolves(graph._topology), weight), torch.from_numpy(index).to(device)
+    nodes, slots = ends.unique(return_inverse=True)
+    if len(nodes) < ends.shape[1] and not is_uneven(weight):
+        drops = _from_entries(solve, nodes, slots, weight.new_zeros(n))
+    else:
+        drops = _pair_by_pair(solve, ends, weight.new_zeros(n))
+    labels = graph._topology.labels.on(device)[ends]
+    return torch.where(labels[0] == labels[1], drops, torch.inf).to(graph.edge_weight.dtype)
+
+
+def _pair_by_pair(solve: Multiplier, ends: Tensor, zeros: Tensor) -> Tensor:
+    drops = []
+    for part in ends.T.split(max(1, _NUMBERS_PER_SOLVE // len(zeros))):
+        signs = zeros.new_tensor([1.0, -1.0]).expand(part.shape)
+        currents = zeros.expand(len(part), -1).scatter_add(1, part, signs)
+        drops.append((solve(currents).gather(1, part) * signs).sum(1))
+    return torch.cat(drops)
+
+
+def _from_entries(solve: Multiplier, nodes: Tensor, slots: Tensor, zeros: Tensor) -> Tensor:
+    """L†ᵢᵢ + L†ⱼⱼ − 2L†ᵢⱼ, by one solve for each node. The pairs are ``nodes[slots]``."""
+    size, diagonal = max(1, _NUMBERS_PER_SOLVE // len(zeros)), []
+    across = zeros.new_zeros(slots.shape[1])
+    for block, part in enumerate(nodes.unsqueeze(1).split(size)):
+        columns = solve(zeros.expand(len(part), -1).scatter(1, part, 1.0))
+        diagonal.append(columns.gather(1, part)[:, 0])
+        here = (slots[0] // size == block).nonzero()[:, 0]
+        across = across.index_add(0, here, columns[slots[0, here] % size, nodes[slots[1, here]]])
+    return torch.cat(diagonal)[slots].sum(0) - 2 * across
 
 
 def as_signal(v: Array, num_nodes: int) -> Tensor:

@@ -91,7 +91,7 @@ class FaceSystem:
         forces left at such nodes are dropped once they are small beside v, and the rest get a turn.
         """
         quadratic, free, right = method.quadratic, select_rows(self._free, index), ~running
-        allowed, last = self._tol * v.abs().amax(-1, keepdim=True), np.inf
+        allowed, last = self._tol * v.abs().amax(-1, keepdim=True), np.full(len(v), np.inf)
         for _ in range(_CORRECTIONS):
             remainder = quadratic.feasible.tangent(v - quadratic.product(u), free)
             step, length, _ = correction(method, free, remainder, running)

@@ -68,7 +68,6 @@ def minimize(
         survey, elimination = judge.survey, Elimination(quadratic, judge.survey)
         if survey.hopeless.any():
             names += elimination.settle(judge, survey.hopeless, cold=True)
-            survey.require_data(judge.doubtful() & (judge.steps_left(judge.all) > 0))
         pending = (judge.wants_more() | judge.doubtful()).nonzero()[0]
         for stage in (stages or plan(quadratic, pseudoinverse)) if len(pending) else ():
             names.append(stage.method.name)

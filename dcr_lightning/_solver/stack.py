@@ -16,7 +16,7 @@ from torch import Tensor
 
 from dcr_lightning._linalg.adjacency import Adjacency
 from dcr_lightning._linalg.compiled import EPS, Array
-from dcr_lightning._linalg.elimination import Eliminated, eliminate, headroom
+from dcr_lightning._linalg.elimination import Eliminated, eliminate, elimination_cost, headroom
 from dcr_lightning._linalg.graded import Graded
 from dcr_lightning._problem import Quadratic
 from dcr_lightning._problem.design import Design, Identity, Sparse
@@ -84,8 +84,7 @@ class Stack:
             pairs = np.stack(divmod(places, self.size))
             self._folded = np.bincount(slot, np.concatenate([self.weight, -gram.data]))
         own = topology.adjacency if k == 1 and not self.signed else Adjacency(pairs, self.size)
-        widest = float(own.widths().max()) * bool(pairs.size)
-        if min(10 * widest**3, self.size**3 / 3) > budget:
+        if elimination_cost(own.widths() * bool(pairs.size), self.size) > budget:
             raise BeyondError
         self.ordering = topology.adjacency.ordering(pairs, self.size)
 

@@ -24,7 +24,7 @@ from dcr_lightning._tensors import read, to_numpy
 _UNEVEN = 1e3
 """Weights within this ratio make no cut that a method's own steps would not show."""
 _LOST = 2e-3
-"""The amplification times eps from which nothing but elimination can work."""
+"""The ratio of graph to data, times eps, from which their sum holds nothing of the data."""
 
 
 class Survey:
@@ -36,16 +36,18 @@ class Survey:
         """The amplification from which a cut or a row counts as a cause."""
         gauge, topology, unit = quadratic.gauge, quadratic.topology, quadratic.feasible.common_unit
         graph, data, held = quadratic.graph_diagonal, quadratic.data_diagonal, quadratic.holding
-        stiffness = (graph.sum(-1) / held.sum(-1)).nan_to_num(posinf=0)
+        ratio = (graph.sum(-1) / held.sum(-1)).nan_to_num(posinf=0)
         if topology.num_components > 1 or quadratic.design.channels > 1:
             sums = (topology.component_sums(quadratic.split(v)) for v in (graph, unit(held)))
-            stiffness = torch.div(*sums).nan_to_num(posinf=0).amax((-2, -1))
+            ratio = torch.div(*sums).nan_to_num(posinf=0).amax((-2, -1))
         weight = quadratic.coupling.weight.abs() if topology.num_edges else graph.new_ones(1)
-        sizes = graph.mean(-1), data.amax(-1), stiffness, *weight.aminmax(dim=-1)
-        self.initial, self.data, typical, largest, self._stiffness, least, most = read(
+        sizes = graph.mean(-1), data.amax(-1), ratio, *weight.aminmax(dim=-1)
+        self.initial, self.data, typical, largest, stiffness, least, most = read(
             gauge.initial, gauge.data, *sizes
         )
         self._require_range(self.initial + self.data + typical + largest)
+        if stiffness.max(initial=0) * self._eps > _LOST:
+            self._require_data()
 
         self._smoothing = np.ones_like(typical)
         """The amplification on a null space of A, if the graph were even."""
@@ -57,10 +59,10 @@ class Survey:
         if self.uneven.any():
             self._find_cuts()
         certain, possible = self._cuts[..., 0].T ** quadratic.penalty.order
-        self.feared = np.maximum(self._smoothing, np.maximum(possible, self._stiffness))
+        self.feared = np.maximum(self._smoothing, np.maximum(possible, stiffness))
         """An amplification that the true one is unlikely to exceed by much."""
         first = min(self._eps ** (-2 / 3), _LOST / self._eps)
-        self.hopeless = np.maximum(certain, self._stiffness) > first
+        self.hopeless = np.maximum(certain, stiffness) > first
         """Where elimination goes first."""
         self.weak = self.hopeless | (np.fmax(certain, possible / self._smoothing) > self._blamed)
         """Whether a cut is."""
@@ -81,13 +83,24 @@ class Survey:
         least, most = read(*self._quadratic.scale.aminmax(dim=-1))
         return self.uneven & ((most / least) ** 2 > self._blamed)
 
-    def require_data(self, rows: Array) -> None:
-        """Refuse those of `rows` in which the graph leaves nothing of the data."""
-        if (highest := self._stiffness[rows].max(initial=0)) * self._eps > _LOST:
+    def _require_data(self) -> None:
+        """Refuse a component on which even the weakest edge leaves nothing of the data.
+
+        x would be a constant there, and that is a mistake of units more often than it is meant.
+        """
+        quadratic, (topology, weight, _) = self._quadratic, self._quadratic.coupling
+        held = quadratic.split(quadratic.feasible.common_unit(quadratic.holding))
+        means = topology.component_means(held).amax(-2)
+        weight, means = torch.atleast_2d(weight.abs(), means)
+        labels = topology.labels.on(weight.device)[topology.edges.on(weight.device)[0]]
+        weakest = means.new_zeros(len(weight), topology.num_components).scatter_reduce(
+            1, labels.expand_as(weight), weight, "amin", include_self=False
+        )
+        if (highest := (weakest / means).nan_to_num(posinf=0).max().item()) * self._eps > _LOST:
             raise ValueError(
                 f"alpha L outweighs AᵀWA {highest:.0e} times on a component of the graph, so the "
-                f"data are lost in the rounding of {self._quadratic.b.dtype}; lower alpha, or "
-                "rescale A and b"
+                f"data are lost in the rounding of {quadratic.b.dtype}; lower alpha, or rescale A "
+                "and b"
             )
 
     def cause(self, row: int, names: Sequence[str] | None) -> str | None:
@@ -117,10 +130,10 @@ class Survey:
         labels = connected_components(
             scipy.sparse.coo_array((np.ones(inner.shape[1]), inner), shape), directed=False
         )[1]
-        nodes = named_nodes(np.flatnonzero(labels == labels[int(node)]), names)
+        cluster = named_nodes(np.flatnonzero(labels == labels[int(node)]), names)
         return (
             f"a weak cut, whose edges have at most {strongest / weight.max():.0e} of the largest "
-            f"weight, is all that holds nodes {nodes}; put a floor of 1e-8 of the largest under "
+            f"weight, is all that holds nodes {cluster}; put a floor of 1e-8 of the largest under "
             "the edge weights, widen their kernel, or add a ridge"
         )
 
@@ -144,11 +157,9 @@ class Survey:
         if quadratic.unobserved is not None:
             held = held.masked_fill(quadratic.unobserved, torch.inf)
         parts = quadratic.scale.square(), held, held - quadratic.data_diagonal + self._floor
-        sums = torch.stack(
-            [quadratic.split(v).mean(-2) for v in torch.broadcast_tensors(*parts)], -1
-        )
-        sums, weights = (to_numpy(v).astype(np.float64) for v in (sums, weight.abs()))
-        sums, weights = sums.reshape(-1, *sums.shape[-2:]), np.atleast_2d(weights)
+        by_node = [quadratic.split(v).mean(-2) for v in torch.broadcast_tensors(*parts)]
+        sums = read(*by_node).reshape(3, -1, topology.num_nodes).transpose(1, 2, 0)
+        weights = np.atleast_2d(read(weight.abs())[0])
         for row in range(distinct := max(len(sums), len(weights))):
             if self.uneven[row]:
                 own = weights[row % len(weights)], sums[row % len(sums)].copy()

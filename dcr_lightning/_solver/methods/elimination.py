@@ -12,6 +12,7 @@ import numpy as np
 from torch import Tensor
 
 from dcr_lightning._linalg.compiled import EPS, Array
+from dcr_lightning._linalg.elimination import LONGEST
 from dcr_lightning._problem import Quadratic
 from dcr_lightning._problem.penalty import LAPLACIAN
 from dcr_lightning._solver.judge import Judge
@@ -19,7 +20,7 @@ from dcr_lightning._solver.methods.base import MAX_ENTRIES
 from dcr_lightning._solver.stack import BeyondError, Face, Minimum, Stack, Terms, values
 from dcr_lightning._solver.survey import Survey
 
-_BUDGETS = 5e9, 3e11
+_BUDGETS = 5e9, LONGEST
 """The nanoseconds for an instance, and for one that would otherwise be refused."""
 _SMALL = 150
 """Up to this many entries, QR takes no longer than to find out whether it is needed."""
