@@ -1,12 +1,14 @@
-"""What each rank of a launch runs: python -m tests.training.on_ranks FOLDER RANKS [CHECKPOINT]
+"""What each rank of a launch runs. On two: python -m tests.training.on_ranks FOLDER CHECKPOINT
 
 A process takes seconds to start, so one launch runs every scenario and saves what each rank saw.
-It ends badly, on purpose: on 3 ranks one is killed, and on 2 ranks one raises.
+It ends badly, on purpose: one rank raises.
 """
 
+import io
 import os
 import signal
 import sys
+from contextlib import redirect_stdout
 from pathlib import Path
 from unittest import mock
 
@@ -144,35 +146,40 @@ def predict(folder, count):
     run(["predict", f"--config={CONFIGS}/files.yaml", *settings])
 
 
-def main(folder, count, checkpoint=None):
-    ddp = {"devices": int(count), "strategy": "ddp"}
-    seen = {"fits": fits(**ddp)}
+def scenarios(folder, count, *chosen):
+    """What this rank saw of the fits, the scores and the `chosen` scenarios. It predicts, too."""
+    ddp = {"devices": count, "strategy": "ddp"}
+    seen = {scenario.__name__: scenario(**ddp) for scenario in (fits, scores, *chosen)}
+    with redirect_stdout(io.StringIO()) as printed:
+        predict(folder, count)
+    return seen | {"printed": printed.getvalue()}
+
+
+def lose_a_rank(folder, count):
+    """Rank 1 is killed after three steps. The others end as a script does, if they raise."""
+
+    def kill(trainer, *_):
+        if trainer.global_rank == 1 and trainer.global_step == 3:
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    callbacks = [LastCheckpoint(0), LambdaCallback(on_train_batch_start=kill)]
+    settings = {"default_root_dir": folder, "enable_checkpointing": True}
+    try:
+        fit(interruptible(), callbacks=callbacks, devices=count, strategy="ddp", **settings)
+    except RuntimeError:
+        os._exit(1)
+
+
+def main(folder, checkpoint):
+    seen = scenarios(folder, 2, work_done, traffic, nested, refusal)
+    resumed = fit(interruptible(), ckpt_path=checkpoint, may_miss=True, devices=2, strategy="ddp")
     rank = torch.distributed.get_rank()
-    for scenario in (
-        [scores] if checkpoint is None else [scores, work_done, traffic, nested, refusal]
-    ):
-        seen[scenario.__name__] = scenario(**ddp)
-    if checkpoint is not None:
-        resumed = fit(interruptible(), ckpt_path=checkpoint, may_miss=True, **ddp)
-        seen["resumed"] = parameters(resumed)
-    predict(folder, count)
-    torch.save(seen, Path(folder, f"rank{rank}.pt"))
-
-    if checkpoint is None:
-
-        def kill(trainer, *_):
-            if rank == 1 and trainer.global_step == 3:
-                os.kill(os.getpid(), signal.SIGKILL)
-
-        callbacks = [LastCheckpoint(0), LambdaCallback(on_train_batch_start=kill)]
-        settings = {"default_root_dir": folder, "enable_checkpointing": True}
-        fit(interruptible(), callbacks=callbacks, **settings, **ddp)
-    else:
-        if rank == 1:
-            newton.minimize = mock.Mock(side_effect=ValueError("a fault on one rank"))
-        root = f"--trainer.default_root_dir={folder}/failed"
-        settings = ["--trainer.devices=2", "--trainer.accelerator=cpu"]
-        run(["fit", f"--config={CONFIGS}/files.yaml", root, *settings])
+    torch.save(seen | {"resumed": parameters(resumed)}, Path(folder, f"rank{rank}.pt"))
+    if rank == 1:
+        newton.minimize = mock.Mock(side_effect=ValueError("a fault on one rank"))
+    root = f"--trainer.default_root_dir={folder}/failed"
+    settings = ["--trainer.devices=2", "--trainer.accelerator=cpu"]
+    run(["fit", f"--config={CONFIGS}/files.yaml", root, *settings])
 
 
 if __name__ == "__main__":

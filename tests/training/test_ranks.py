@@ -2,7 +2,6 @@
 
 import os
 import signal
-import socket
 import subprocess
 import sys
 from contextlib import contextmanager, suppress
@@ -14,6 +13,7 @@ import torch
 from torch.testing import assert_close
 
 import dcr_lightning as dcr
+from tests.devices.simulator.processes import LOOPBACK, free_port, ranks
 from tests.training import on_ranks
 from tests.training.helpers import arguments, by_scipy, fit, parameters
 from tests.training.test_cli import CONFIGS, filled_by_scipy, report, table
@@ -23,17 +23,10 @@ pytestmark = pytest.mark.skipif(os.name != "posix", reason="uses process groups 
 HANG = 240  # Seconds after which a launch counts as hung.
 
 
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return str(probe.getsockname()[1])
-
-
 @contextmanager
 def started(*args, **variables):
     """Python in a process group of its own, none of which outlives the block."""
-    loopback = "lo0" if sys.platform == "darwin" else "lo"
-    variables |= {"GLOO_SOCKET_IFNAME": loopback, "OMP_NUM_THREADS": "1"}
+    variables |= {"GLOO_SOCKET_IFNAME": LOOPBACK, "OMP_NUM_THREADS": "1"}
     with subprocess.Popen(
         [sys.executable, *map(str, args)],
         cwd=CONFIGS.parent,
@@ -52,28 +45,32 @@ def started(*args, **variables):
 
 class Launch(NamedTuple):
     folder: object
-    status: int
-    output: str
     seen: list
-
-
-def launch(folder, count, *more):
-    address = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port()}
-    with started("-m", on_ranks.__name__, folder, count, *more, **address) as process:
-        output, _ = process.communicate(timeout=HANG)  # Ends when every rank has closed the pipe.
-    files = [folder / f"rank{rank}.pt" for rank in range(count)]
-    assert all(file.exists() for file in files), output
-    return Launch(folder, process.returncode, output, [torch.load(file) for file in files])
+    status: int | None = None
+    output: str = ""
 
 
 @pytest.fixture(scope="module")
 def three(tmp_path_factory):
-    return launch(tmp_path_factory.mktemp("three"), 3)
+    """Ranks that are started from outside, as by torchrun. In the end one of them is killed."""
+    folder = tmp_path_factory.mktemp("three")
+    with ranks("cpu", 3) as call:
+        seen = call(on_ranks.scenarios, folder, 3)
+        with pytest.raises(EOFError):  # Rank 0 has ended too. Had it hung, this would time out.
+            call(on_ranks.lose_a_rank, folder, 3)
+    return Launch(folder, seen)
 
 
 @pytest.fixture(scope="module")
 def two(tmp_path_factory, three):
-    return launch(tmp_path_factory.mktemp("two"), 2, three.folder / "last.ckpt")
+    """Ranks that Lightning starts."""
+    folder = tmp_path_factory.mktemp("two")
+    address = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port()}
+    with started("-m", on_ranks.__name__, folder, three.folder / "last.ckpt", **address) as process:
+        output, _ = process.communicate(timeout=HANG)  # Ends when every rank has closed the pipe.
+    files = [folder / f"rank{rank}.pt" for rank in range(2)]
+    assert all(file.exists() for file in files), output
+    return Launch(folder, [torch.load(file) for file in files], process.returncode, output)
 
 
 def test_every_rank_of_1_2_or_3_ends_with_the_same_parameters(two, three):
@@ -117,12 +114,11 @@ def test_predict_writes_each_row_once_and_in_order(two, three):
         header, labels, x = table(each.folder / "predictions.csv")
         assert (header, labels) == table(given)[:2]
         np.testing.assert_allclose(x, filled_by_scipy(given), atol=1e-9)
-        assert each.output.count("Solved 4 rows") == 1
+        assert sum(seen["printed"].count("Solved 4 rows") for seen in each.seen) == 1
 
 
 def test_a_killed_run_resumes_on_other_numbers_of_ranks(two, three):
     path = three.folder / "last.ckpt"
-    assert three.status != 0
     midway = dcr.DualReconstruction.load_from_checkpoint(path)
     assert midway.solution().iterations.tolist() == [200, 200, 200, 100, 100]
     whole = parameters(fit(on_ranks.interruptible(), may_miss=True))
