@@ -1,7 +1,6 @@
 """The data of `unmix`: E, Y and the weights, and their reduction from d bands to k."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -14,6 +13,7 @@ from torch.linalg import solve_triangular, vecdot, vector_norm
 from dcr_lightning._devices import moved_to
 from dcr_lightning._problem.inputs import require_observed
 from dcr_lightning._problem.mixture import Mixing
+from dcr_lightning._problem.solution import Solution
 from dcr_lightning._problem.sparse_rows import SparseRows
 from dcr_lightning._tensors import (
     Array,
@@ -59,8 +59,8 @@ class Scene:
     def checked(cls, E: Array, Y: Array, weights: Array | None, n: int | None) -> "Scene":
         """Users' arrays in the device's widest dtype, with 0 for each unobserved NaN."""
         if is_sparse(Y) and Y.ndim > 1:
-            Y, dtype = SparseRows.of(Y, "Y")
-            like = Y.values
+            Y = SparseRows.of(Y, "Y")
+            dtype, like = as_real(Y.stored[:0], "Y").dtype, Y.values
         else:
             Y = as_real(Y, "Y")
             dtype, Y = Y.dtype, Y.to(precise_dtype(Y.device))
@@ -95,6 +95,8 @@ class Scene:
         if not complete:
             like = like.nan_to_num(0.0)
             Y = Y.with_values(like) if isinstance(Y, SparseRows) else like
+        if isinstance(Y, SparseRows) and _is_tracked(E, E if weights is None else weights):
+            Y = Y.copy()  # Autograd would not see the caller change it before the backward pass.
         return cls(E, Y, weights, dtype)
 
     def within(self, bands: Tensor) -> "Scene":
@@ -102,30 +104,42 @@ class Scene:
         Y = self.Y.within(to_numpy(bands)) if isinstance(self.Y, SparseRows) else self.Y * bands
         return replace(self, E=self.E * bands[:, None], Y=Y)
 
-    def vectors(self) -> tuple[Mixing, Tensor, Tensor | None]:
+    def vectors(self) -> tuple[Mixing, Tensor, Tensor]:
         """The A, b and weights of `solve` for the same X, a row after another."""
         E, Y, weights, _ = self._bands
         (d, k), n = E.shape[-2:], Y.shape[-2]
-        if weights is not None:
-            weights = weights.expand(*weights.shape[:-2], n, d).flatten(-2)
+        weights = Y.new_ones(1, 1) if weights is None else weights
+        weights = weights.expand(*weights.shape[:-2], n, d).flatten(-2)
         return Mixing((n * d, n * k), E), Y.flatten(-2), weights
 
-    def fit(self, x: Tensor) -> tuple[Tensor | Callable[[], Tensor], Tensor]:
-        """λ in `dtype`, and Σ W ∘ (Y − XEᵀ)². For a sparse Y, λ is a function that makes it."""
-        E, Y, weights, dtype = self.E, self.Y, self.weights, self.dtype
-        if not (isinstance(Y, SparseRows) and self._bands.reduced):
-            whole = _Bands(E, Y, weights, False) if isinstance(Y, Tensor) else self._bands
-            lam, squares = whole.misfit(x)
-            return lam.to(dtype), squares
+    def squares(self, x: Tensor) -> Tensor:
+        """Σ W ∘ (Y − XEᵀ)²."""
+        if isinstance(self.Y, Tensor):
+            return _Bands(self.E, self.Y, self.weights, False).misfit(x)[1]
+        return self._bands.misfit(x)[1] + (self._lost if self._bands.reduced else 0)
 
-        # The caller may change its arrays before λ is read. Y is a copy already.
-        x, E, weights = x.clone(), E.clone(), None if weights is None else weights.clone()
+    def in_all_bands(self, solution: Solution) -> Solution:
+        """The solution of `vectors` as that of the scene. λ of a sparse Y is made when read."""
+        E, Y, weights, dtype, n = self.E, self.Y, self.weights, self.dtype, self.Y.shape[-2]
+        x, mu, lam = (v.unflatten(-1, (n, -1)) for v in (solution.x, solution.mu, solution.lam))
+        solution = replace(solution, x=x.contiguous(), mu=mu, lam=lam)
+        if not self._bands.reduced:
+            return solution
+        if isinstance(Y, Tensor):
+            lam, squares = _Bands(E, Y, weights, False).misfit(x.to(E))
+            objective = solution.objective + (squares - self._bands.misfit(x.to(E))[1]) / 2
+            return replace(solution, lam=lam.to(dtype), objective=objective.to(dtype))
+
+        # The caller may change its arrays before λ is read.
+        objective = (solution.objective + self._lost / 2).to(dtype)
+        x, E, Y = x.to(E, copy=True), E.clone(), Y.copy()
+        weights = None if weights is None else weights.clone()
 
         def multiplier() -> Tensor:
             with torch.inference_mode(False), torch.enable_grad(), without_autocast(x.device):
                 return _Bands(E, Y.dense(), weights, False).misfit(x)[0].to(dtype)
 
-        return multiplier, self._bands.misfit(x)[1] + self._lost
+        return replace(solution, objective=objective)._with_later_lam(multiplier)
 
     @property
     def _band_weights(self) -> Tensor | None:
@@ -167,19 +181,22 @@ def _factors(E: Tensor, bands: Tensor | None, sparse: bool) -> tuple[Tensor, Ten
     root = bands.detach().sqrt()
     weighted = root * E.detach()
     Q, R = torch.linalg.qr(weighted)
-    tracked = torch.is_grad_enabled() and (E.requires_grad or bands.requires_grad)
-    tracked = tracked or is_transformed(E, bands)
     share = R.diagonal(dim1=-2, dim2=-1).abs() / vector_norm(weighted, dim=-2)
     with outside_transforms():
         least = max(1e-6, 1e3 * torch.finfo(E.dtype).eps)
         independent = bool((torch.func.debug_unwrap(share) > least).all())
-    if not tracked:
+    if not _is_tracked(E, bands):
         return (R, root * Q) if independent or sparse else None
     if not independent:
         return None
     T = solve_triangular(R, E, upper=True, left=False)
     C = torch.linalg.cholesky(T.mT @ (bands * T), upper=True)
     return C @ R, solve_triangular(C, bands * T, upper=True, left=False)
+
+
+def _is_tracked(*tensors: Tensor) -> bool:
+    wanted = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+    return wanted or is_transformed(*tensors)
 
 
 def _require_one_batch(**matrices: Tensor | SparseRows | None) -> None:

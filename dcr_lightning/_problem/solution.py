@@ -36,11 +36,11 @@ class Solution:
         """x as a Series or a DataFrame, with the nodes' names and the input's labels."""
         return vars(self).get("_labels", Labels()).table(to_numpy(self.x))
 
-    def _with_lam(self, lam: Tensor | Callable[[], Tensor]) -> "Solution":
-        """A copy with another λ, or with a function that makes it when it is first read."""
+    def _with_later_lam(self, make: Callable[[], Tensor]) -> "Solution":
+        """A copy whose λ is made when it is first read."""
         solution = object.__new__(Solution)
         vars(solution).update({name: v for name, v in vars(self).items() if name != "lam"})
-        vars(solution)["lam" if isinstance(lam, Tensor) else "_make_lam"] = lam
+        vars(solution)["_make_lam"] = make
         return solution
 
     if not TYPE_CHECKING:  # A type checker would then let any name pass.

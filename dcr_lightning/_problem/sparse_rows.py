@@ -79,32 +79,42 @@ class SparseRows:
     shape: tuple[int, ...]
     offsets: np.ndarray
     columns: np.ndarray
-    values: Tensor
+    stored: Tensor
+    """The entries, in the dtype that they came in. They may be the user's own memory."""
 
     @classmethod
-    def of(cls, matrix: Array, name: str) -> tuple["SparseRows", torch.dtype]:
-        """A copy of a SciPy or torch matrix in its device's widest dtype, and its own dtype."""
+    def of(cls, matrix: Array, name: str) -> "SparseRows":
+        """From SciPy or torch."""
         shape = tuple(matrix.shape)
-        if isinstance(matrix, Tensor) or len(shape) > 2:
+        if isinstance(matrix, Tensor) or matrix.format not in ("csr", "csc"):
             index, values = sparse_entries(matrix, name)
             rows = np.ravel_multi_index(tuple(index[:-1]), shape[:-1])
             offsets = np.searchsorted(rows, np.arange(math.prod(shape[:-1]) + 1))
-            precise = values.to(precise_dtype(values.device), copy=True)
-            return cls(shape, offsets, index[-1].copy(), precise), values.dtype
-        dtype = as_real(np.empty(0, matrix.dtype), name).dtype
-        # Floats first: repeats in a narrow integer type would overflow when summed.
-        csr = matrix.astype(np.float64) if matrix.format == "coo" else matrix
-        csr = scipy.sparse.csr_array(csr, dtype=np.float64, copy=True)
-        csr.sum_duplicates()
-        return cls(shape, csr.indptr, csr.indices, torch.from_numpy(csr.data)), dtype
+            return cls(shape, offsets, index[-1], values)
+        csr = scipy.sparse.csr_array(matrix)
+        if not csr.has_canonical_format:
+            # Floats first: repeats in a narrow integer type would overflow when summed.
+            csr = csr.astype(csr.dtype if csr.dtype.kind in "fc" else np.float64)
+            csr.sum_duplicates()
+        plain = csr.dtype.kind in "iu" and csr.data.flags.writeable and csr.dtype.isnative
+        stored = torch.from_numpy(csr.data) if plain else as_real(csr.data, name)
+        return cls(shape, csr.indptr, csr.indices, stored)
+
+    @property
+    def values(self) -> Tensor:
+        """The entries in their device's widest dtype."""
+        return self.stored.to(precise_dtype(self.stored.device))
 
     def with_values(self, values: Tensor) -> "SparseRows":
-        return replace(self, values=values)
+        return replace(self, stored=values)
+
+    def copy(self) -> "SparseRows":
+        return SparseRows(self.shape, self.offsets.copy(), self.columns.copy(), self.stored.clone())
 
     def within(self, columns: np.ndarray) -> "SparseRows":
         """Without the entries outside a mask of columns."""
         kept = np.flatnonzero(columns[self.columns])
-        values = self.values[torch.from_numpy(kept).to(self.values.device)]
+        values = self.values[torch.from_numpy(kept).to(self.stored.device)]
         offsets = np.searchsorted(kept, self.offsets).astype(self.offsets.dtype)
         return SparseRows(self.shape, offsets, self.columns[kept], values)
 
@@ -133,5 +143,5 @@ class SparseRows:
         n = self.shape[-2]
         offsets = self.offsets[at * n : (at + 1) * n + 1]
         span = slice(int(offsets[0]), int(offsets[-1]))
-        parts = offsets - offsets[0], self.columns[span], self.values[span]
+        parts = offsets - offsets[0], self.columns[span], self.stored[span]
         return SparseRows(self.shape[-2:], *parts)

@@ -130,12 +130,12 @@ def _split_matrices(given: dict[str, Any], deal: _Deal) -> _Split:
     def of_bands(mask: Tensor) -> Fold:
         judge, kept = scene.within(mask), {"E": scene.E * ~mask[:, None]}
         mass = (weights.sum(-2) * (n // weights.shape[-2]) * mask).sum(-1)
-        return Fold(kept, lambda x: judge.fit(x)[1], _total(mass, whole))
+        return Fold(kept, judge.squares, _total(mass, whole))
 
     def of_entries(mask: Tensor) -> Fold:
         mask = mask.unflatten(-1, (n, d))
         judge, mass = replace(scene, weights=weights * mask), (weights * mask).sum((-2, -1))
-        return Fold({"weights": weights * ~mask}, lambda x: judge.fit(x)[1], _total(mass, whole))
+        return Fold({"weights": weights * ~mask}, judge.squares, _total(mass, whole))
 
     if d > _BANDS_TO_SPARE * k and 1 in weights.shape[-2:]:
         bands = weights.flatten(end_dim=-2).amax(0).expand(d)

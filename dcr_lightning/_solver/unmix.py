@@ -62,26 +62,19 @@ def unmix(
     if graph is not None:
         require_graph(graph)
     scene = Scene.checked(E, Y, weights, graph.num_nodes if graph else None)
-    (n, _), k, like = scene.Y.shape[-2:], scene.E.shape[-1], scene.E
+    n, k = scene.Y.shape[-2], scene.E.shape[-1]
     run = Run(scene.dtype, graph._names if graph else None, tol, max_iter, None, strict, progress)
-    with without_autocast(like.device):
+    with without_autocast(scene.E.device):
         design, b, weights = scene.vectors()
         rest = l1, edge_weight, Terms(lower, upper, ridge, prior, penalty), run.dtype
         quadratic = assemble_with(design, b, graph, alpha, weights, *rest)
         if sum_to_one:
             quadratic = replace(quadratic, sum_to_one=True)
         start = None if x0 is None else _flattened(x0, n, k)
-
-        def in_matrix_form(solution: Solution) -> Solution:
-            x, mu = (v.unflatten(-1, (n, k)) for v in (solution.x, solution.mu))
-            lam, squares = scene.fit(x.to(like))
-            objective = (squares / 2 + quadratic.regularization(solution.x.to(like))).to(run.dtype)
-            return replace(solution, x=x.contiguous(), mu=mu, objective=objective)._with_lam(lam)
-
         try:
-            return in_matrix_form(run.differentiable(quadratic, warm_start(start, quadratic)))
+            return scene.in_all_bands(run.differentiable(quadratic, warm_start(start, quadratic)))
         except ConvergenceError as error:
-            error.solution = error.solution and in_matrix_form(error.solution)
+            error.solution = error.solution and scene.in_all_bands(error.solution)
             raise
 
 
