@@ -51,6 +51,17 @@ def test_a_dense_batch_whose_solutions_are_mostly_zeros(device):
     assert_agrees(x[:1], by_scipy(A.numpy(), b[0].numpy(), graph, 1e-3, l1=0.03)[0], device)
 
 
+@everywhere
+def test_a_weak_edge_is_eliminated_on_the_host(device):
+    """Only node 0 is observed, so x is b₀ everywhere."""
+    graph = dcr.Graph.from_edges([[0, 1], [1, 2]], [1e-16, 1.0])
+    b = on(device, [2.0, 0.0, 0.0]).requires_grad_()
+    s = dcr.solve(None, b, graph, weights=[1, 0, 0])
+    assert "elimination" in s.method
+    assert_agrees(s.x, [2, 2, 2], device)
+    assert_agrees(torch.autograd.grad(s.x.sum(), b)[0], [3, 0, 0], device)
+
+
 @simulated("mps")
 @pytest.mark.parametrize("storage", [np.asarray, scipy.sparse.csr_array])
 def test_an_A_in_float64_on_the_host_is_narrowed_before_it_moves(device, storage):
