@@ -3,11 +3,10 @@
     python -m benchmarks.waits
 
 A wait is the host reading from the device. The iterations are those of conjugate gradients, on all
-the faces of a solve. Beside them are the CPU's, by the method that it chooses, and by multigrid if
-it is denied a factor. It needs the simulator in tests/, and so g++ and torch's CPU build.
+the faces of a solve. Beside them are the CPU's, by the method that it chooses. It needs the
+simulator in tests/, and so g++ and torch's CPU build.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -21,7 +20,6 @@ import dcr_lightning as dcr
 from benchmarks import workloads
 from benchmarks.sparse_families import road_like
 from benchmarks.work import Work
-from dcr_lightning._solver import costs
 from dcr_lightning._solver.methods import descent
 from tests.devices.simulator import counted, obstacle, run
 
@@ -81,15 +79,8 @@ def cost(name: str, device: str) -> Cost:
     return Cost(x, s.method, counts.waits, counts.kernels, sum(iterations), counts.sites)
 
 
-def without_a_factor(name: str) -> Cost:
-    """The cost on the CPU, where the plan is told that a sparse factor would fill in."""
-    with mock.patch.object(costs, "sparse", return_value=math.inf):
-        return cost(name, "cpu")
-
-
 def _line(name: str) -> list[str]:
     device, host = run("cuda", cost, name, "cuda"), cost(name, "cpu")
-    iterative = without_a_factor(name)
     return [
         name,
         f"`{device.method}`",
@@ -97,7 +88,6 @@ def _line(name: str) -> list[str]:
         f"{device.kernels:,}",
         str(device.iterations),
         f"{host.iterations}, `{host.method}`",
-        str(iterative.iterations) if iterative.method == "nodes" else "",
         f"{np.linalg.norm(device.x - host.x) / np.linalg.norm(host.x):.0e}",
     ]
 
@@ -106,7 +96,7 @@ def main() -> None:
     if reason := obstacle():
         raise SystemExit(reason)
     head = ["Work", "Method", "Waits", "Kernels", "Iterations", "On the CPU"]
-    head += ["By the CPU's multigrid", "Difference in x"]
+    head += ["Difference in x"]
     for row in (head, ["---"] * len(head)):
         print("|", " | ".join(row), "|")
     for name in WORK:

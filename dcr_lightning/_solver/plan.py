@@ -42,7 +42,7 @@ def plan(quadratic: Quadratic, pseudoinverse: PseudoinverseLayer | None) -> Iter
     factors = sorted((f for f in factors if f[0] < math.inf), key=lambda factor: factor[0])
     iteration, typical = costs.iterating(quadratic)
     iterates = not factors or typical * iteration < factors[0][0]
-    # The compiled multigrid is faster than a product with P. Elsewhere a cycle is many launches.
+    # A compiled cycle is cheap beside a product with P. Elsewhere it is many launches.
     offered = pseudoinverse if iterates and not runs_compiled(quadratic.b) else None
     if offered is not None and Spectral.suits(quadratic, offered):
         yield Stage(Spectral, (offered,))
