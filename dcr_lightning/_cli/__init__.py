@@ -16,6 +16,7 @@ from dcr_lightning._cli import configs
 # Each has a module here, with add_arguments(parser) and run(args).
 _COMMANDS = {
     "solve": "solve for a graph and a table of observations",
+    "unmix": "find the cell types in each spot of a tissue, or the materials in each pixel",
     "inspect": "show what a graph file holds, and what is dropped or merged",
     "reproduce": "run the paper's experiments",
 }

@@ -1,4 +1,4 @@
-"""Which of a table's rows ``dcr solve`` cross-validates on, and what it says of the result."""
+"""What the commands cross-validate on, and what they say of the result."""
 
 import math
 import sys
@@ -11,13 +11,16 @@ from torch import Tensor
 
 from dcr_lightning._data.files import Observations
 from dcr_lightning._data.series import Series
-from dcr_lightning._solver import select_alpha, solve
+from dcr_lightning._data.spot_graph import subgraph
+from dcr_lightning._graph import Graph
+from dcr_lightning._solver import select_alpha, solve, unmix
 from dcr_lightning._solver.held_out import FOLDS, HeldOut, TooFewError
 from dcr_lightning._solver.selection import Search, Selection
 
 _ENOUGH_VALUES, _VALUES_FOR_ADVICE, _FEWEST_FOR_ADVICE = 10_000, 2_500, 250
 _SHORTEST_RUN, _LONGEST_RUN = 6, 24
-_MUCH_BETTER = 0.75
+_ENOUGH_SPOTS, _PATCHES = 5_000, 8
+_MUCH_BETTER, _NO_GAIN = 0.75, 1e-3
 
 
 def choose_alpha(series: Series, batches: Iterable[Observations], most_rows: int) -> float:
@@ -34,7 +37,7 @@ def choose_alpha(series: Series, batches: Iterable[Observations], most_rows: int
             "--alpha a number"
         ) from None
     scope = f"{int(rows.weights.sum())} values in {len(rows.b)} rows"
-    print(verdict(f"alpha = {chosen.alpha:g}", scope, chosen))
+    print(_verdict(f"alpha = {chosen.alpha:g}", scope, chosen))
     return chosen.alpha
 
 
@@ -74,11 +77,29 @@ def choose_in_time(
         alpha = chosen.alpha
     names = [f"alpha = {alpha:g}"] * free[0] + [f"time alpha = {time_alpha:g}"] * free[1]
     scope = f"{int(rows.weights[times].sum())} values in {len(times)} rows"
-    print(verdict(" and ".join(names), scope, chosen))
+    print(_verdict(" and ".join(names), scope, chosen))
     return alpha, time_alpha
 
 
-def verdict(choice: str, scope: str, chosen: Selection) -> str:
+def choose_for_spots(E: Any, Y: Any, graph: Graph | None, problem: dict[str, Any]) -> float:
+    """For ``dcr unmix``. A large tissue is judged by patches of it."""
+    if graph is None or not graph.num_edges:
+        raise ValueError("no two spots are joined; raise --radius, or do without (--alpha 0)")
+    scope, weights = f"{graph.num_nodes:,} spots", problem["weights"]
+    if graph.num_nodes > _ENOUGH_SPOTS:
+        spots = _patches(graph)
+        Y, graph, scope = Y[spots], subgraph(graph, spots), f"{len(spots):,} of the {scope}"
+        if np.ndim(weights) == 2:
+            problem = problem | {"weights": weights[spots]}
+    print("choosing alpha", flush=True)
+    chosen = select_alpha(E, Y, graph, solver=unmix, progress=sys.stderr.isatty(), **problem)
+    print(_verdict(f"alpha = {chosen.alpha:g}", scope, chosen))
+    if chosen.errors.min() > (1 - _NO_GAIN) * chosen.errors[0]:
+        print("note: smoothing hardly lowers the held-out error; neighbours say little here")
+    return chosen.alpha
+
+
+def _verdict(choice: str, scope: str, chosen: Selection) -> str:
     text = (
         f"chose {choice} by {FOLDS}-fold cross-validation on {scope}: held-out RMSE "
         f"{chosen.errors.min():.5g}"
@@ -131,6 +152,18 @@ def _sample(batches: Iterable[Observations], most_rows: int) -> Observations:
     _, b, weights = kept
     rows = int((weights.sum(-1).cumsum(0) < _ENOUGH_VALUES).sum()) + 1
     return Observations(b[:rows], weights[:rows], None)
+
+
+def _patches(graph: Graph) -> np.ndarray:
+    """The nodes around random edges, grown outwards until they are enough."""
+    rng, (tails, heads) = np.random.default_rng(0), graph.edge_index.numpy()
+    inside, wanted = np.zeros(graph.num_nodes, bool), min(_ENOUGH_SPOTS, len(np.unique(tails)))
+    while (count := inside.sum()) < wanted:
+        rim = np.flatnonzero(inside[tails] != inside[heads])[: wanted - count]
+        if not len(rim):
+            rim = rng.choice(np.flatnonzero(~inside[tails]), _PATCHES)
+        inside[tails[rim]] = inside[heads[rim]] = True
+    return np.flatnonzero(inside)
 
 
 def _runs(rows: Observations) -> np.ndarray:

@@ -3,6 +3,7 @@
 import argparse
 import math
 from collections.abc import Iterable
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -42,7 +43,9 @@ def bound(text: str) -> float | str:
     return value
 
 
-def check_destinations(output: str, plot: str | None, inputs: Iterable[str]) -> None:
+def check_destinations(
+    output: str, plot: str | None, inputs: Iterable[str | PathLike[str]]
+) -> None:
     """Refuse before the work is done, and never write over an input."""
     from dcr_lightning._io.source import Source
     from dcr_lightning._io.writer import check_suffix
@@ -51,7 +54,7 @@ def check_destinations(output: str, plot: str | None, inputs: Iterable[str]) -> 
     if plot:
         check_suffix(plot, _FIGURES)
     for name in inputs:
-        path = Source(name).path
+        path = Source(name, profiles=True).path
         if Path(output).exists() and path.samefile(output):
             raise ValueError(f"{output} is one of the inputs; give --output another name")
 

@@ -41,7 +41,7 @@ def draw(summary: Summary, path: str) -> None:
     if nodes <= _MOST_NAMES:
         _name_ticks(top.xaxis, range(nodes), summary.graph.names, rotation=90)
     if summary.labels and len(x) == 1:
-        if families := _fonts_for(summary.labels):
+        if families := fonts_for(summary.labels):
             top.set_title(summary.labels[0], family=families, parse_math=False)
     elif summary.labels:
         every = -(-len(x) // _MOST_LABELS)
@@ -60,14 +60,18 @@ def draw(summary: Summary, path: str) -> None:
 
 def _name_ticks(axis: Axis, places: range, names: Sequence[str], rotation: int = 0) -> None:
     """Name the ticks, or leave them numbered if no font has the letters."""
-    names = [name if len(name) <= _LONGEST else f"{name[: _LONGEST - 1]}…" for name in names]
-    if families := _fonts_for(names):
+    names = list(map(shortened, names))
+    if families := fonts_for(names):
         axis.set_ticks(places, names, family=families, rotation=rotation, parse_math=False)
     else:
         axis.set_ticks(places)
 
 
-def _fonts_for(names: Sequence[str]) -> list[str]:
+def shortened(name: str) -> str:
+    return name if len(name) <= _LONGEST else f"{name[: _LONGEST - 1]}…"
+
+
+def fonts_for(names: Sequence[str]) -> list[str]:
     """The usual font, and those installed that add the letters it lacks; none if they do not."""
     families = list(matplotlib.rcParams["font.family"])
     lacking = {ord(letter) for name in names for letter in name if letter != "\n"}

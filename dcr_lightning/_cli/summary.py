@@ -56,8 +56,7 @@ class Summary:
     def __str__(self) -> str:
         graph, rms = self.graph, math.sqrt(self.squares / max(1, self.observed))
         facts = {
-            "graph": f"{graph.num_nodes} nodes, {graph.num_edges} edges, "
-            f"{graph.num_components} component{'s' * (graph.num_components > 1)}",
+            "graph": describe(graph),
             "observations": f"{self.observed} values, {self.entries - self.observed} missing",
             "alpha": f"{self.alpha:g}",
             **({} if self.time_alpha is None else {"time alpha": f"{self.time_alpha:g}"}),
@@ -69,6 +68,11 @@ class Summary:
             **{f"at {name} bound": f"{count}" for name, count in self.bounded.items()},
         }
         return "\n".join(f"{name:<17}{fact}" for name, fact in facts.items())
+
+
+def describe(graph: Graph) -> str:
+    components = f"{graph.num_components} component{'s' * (graph.num_components > 1)}"
+    return f"{graph.num_nodes} nodes, {graph.num_edges} edges, {components}"
 
 
 def _text(label: str) -> str:

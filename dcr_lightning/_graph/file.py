@@ -15,7 +15,7 @@ from dcr_lightning._graph import geometry
 from dcr_lightning._graph.edges import ConflictError, Symmetrize
 from dcr_lightning._graph.graph import Graph
 from dcr_lightning._io import Dialect, FilePath, Kind, Listing, read_graph, words
-from dcr_lightning._io.points import read_points
+from dcr_lightning._io.points import Points, read_points
 from dcr_lightning._io.source import as_items
 
 Distance = bool | Literal["inverse", "gaussian"]
@@ -54,14 +54,10 @@ class GraphFile:
 
     def read(self, known: Callable[[], frozenset[str]] = frozenset) -> tuple[Graph, Listing]:
         """The graph, and what the file listed. See `Dialect.known`."""
-        dialect = Dialect(self.header, self.encoding, self.decimal, as_items(self.missing))
-        dialect = replace(
-            dialect, ends=as_items(self.ends), lengths=bool(self.distance), known=known
-        )
+        dialect = self.dialect(known)
         if self.coordinates:
-            listing = self._neighbours(dialect)
-        else:
-            listing = read_graph(self.path, self.kind, dialect)
+            return self.join(read_points(self.path, as_items(self.coordinates), dialect))
+        listing = read_graph(self.path, self.kind, dialect)
         if dialect.missing:
             listing.drop_missing()
         if self.distance:
@@ -70,8 +66,18 @@ class GraphFile:
             self._check_name(listing)
         return self._graph(listing), listing
 
-    def _neighbours(self, dialect: Dialect) -> Listing:
-        points = read_points(self.path, as_items(self.coordinates), dialect)
+    def dialect(self, known: Callable[[], frozenset[str]]) -> Dialect:
+        dialect = Dialect(self.header, self.encoding, self.decimal, as_items(self.missing))
+        return replace(dialect, ends=as_items(self.ends), lengths=bool(self.distance), known=known)
+
+    def join(self, points: Points) -> tuple[Graph, Listing]:
+        """The same for points that have been read already."""
+        listing = self._neighbours(points)
+        if self.distance:
+            self._weigh_lengths(listing)
+        return self._graph(listing), listing
+
+    def _neighbours(self, points: Points) -> Listing:
         metric: geometry.Metric = "lonlat" if points.on_earth else "euclidean"
         count, k, radius = len(points.values), self.neighbours, self.radius
         if k is None and radius is None:

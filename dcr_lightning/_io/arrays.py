@@ -24,8 +24,8 @@ _CSR_PARTS = ("data", "indices", "indptr", "shape")
 _REAL = r"[+-]?+(?:\d++\.?+\d*+|\.\d++)(?:[eE][+-]?+\d++)?+|[+-]?(?i:nan|inf(?:inity)?)"
 
 
-def read_array(source: Source) -> Matrix:
-    """The vector or matrix in a file."""
+def read_array(source: Source, cubes: bool = False) -> Matrix:
+    """The vector or matrix in a file; with `cubes`, it may have three axes."""
     if source.format not in _READERS:
         raise source.error(f"this is a graph ({source.format}), where a table of numbers is needed")
     name, reader = _READERS[source.format]
@@ -35,8 +35,9 @@ def read_array(source: Source) -> Matrix:
         matrix = reader(source)
         if matrix.dtype.kind not in "biuf":
             raise source.error(f"it holds {matrix.dtype} values; give real numbers")
-        if matrix.ndim not in (1, 2):
-            raise source.error(f"its shape is {matrix.shape}; give a vector or a matrix")
+        if not 1 <= matrix.ndim <= 2 + cubes:
+            wanted = "a matrix or a cube" if cubes else "a vector or a matrix"
+            raise source.error(f"its shape is {matrix.shape}; give {wanted}")
         if not scipy.sparse.issparse(matrix):
             return matrix if isinstance(matrix, np.memmap) else matrix.astype(np.float64)
         source.require_size(matrix.shape, matrix.nnz)

@@ -24,6 +24,7 @@ _BY_START = {
     "Pajek": rb"(?i)(?:\s*+%.*+)*+\s*+\*(?:vertices\s+\d|network\b)",
     "networkx edge list": rb"(?:\s*+#.*+)*+\s*+[^\n{\"]+[ \t,;]\{(?:'\w.*)?\}\r?(?:\n|\Z)",
 }
+_PROFILES = {"HDF5": rb"\x89HDF", "ENVI": rb"ENVI\s*\n", "TIFF": rb"II[*+]\0|MM\0[*+]"}
 
 ARRAYS = frozenset(_ARRAYS.values())
 TABLES = frozenset({"text", "workbook", "Parquet"})
@@ -51,10 +52,11 @@ _FOREIGN_SUFFIXES = re.compile(
 )
 
 
-def identify(start: bytes, suffix: str) -> str:
+def identify(start: bytes, suffix: str, profiles: bool = False) -> str:
     """The name of a format. Delimited "text" goes by many suffixes, so it is what remains."""
     start = start.removeprefix(b"\xef\xbb\xbf")
-    known = next((name for name, mark in _BY_START.items() if re.match(mark, start)), None)
+    marks = _BY_START | _PROFILES if profiles else _BY_START
+    known = next((name for name, mark in marks.items() if re.match(mark, start)), None)
     if known := known or _BY_SUFFIX.get(suffix):
         return known
     foreign = next((name for name, mark in _FOREIGN_STARTS.items() if re.match(mark, start)), None)

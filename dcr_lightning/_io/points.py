@@ -35,6 +35,12 @@ class Points:
     names: Sequence[str] | None
     on_earth: bool
     account: list[str]
+    titles: Sequence[str] = ()
+
+    @property
+    def by_rows(self) -> bool:
+        """Whether the coordinates are the row and the column in an image."""
+        return bool(self.titles) and "row" in word(self.titles[0])
 
 
 def read_points(path: FilePath, axes: Sequence[str], dialect: Dialect) -> Points:
@@ -115,7 +121,7 @@ def _from_rows(rows: Rows, axes: Sequence[str]) -> Points:
         f"{'degrees' if on_earth else 'coordinates'} from {listed(columns, shown)}",
         "no names" if label is None else f"names from {shown[label]}",
     ]
-    return Points(table.values, names or None, on_earth, account)
+    return Points(table.values, names or None, on_earth, account, [titles[at] for at in columns])
 
 
 def _header(rows: Rows) -> tuple[int, list[str] | None]:

@@ -78,9 +78,14 @@ def as_items(value: Any) -> tuple[str, ...]:
 
 
 class Source:
-    """A file, and the `part` that ``FILE:PART`` picks: a variable, a `sheet` or a `column`."""
+    """A file, and the `part` that ``FILE:PART`` picks: a variable, a `sheet` or a `column`.
 
-    def __init__(self, path: FilePath, dialect: Dialect | None = None) -> None:
+    With `profiles` it may also be in one of the formats that only ``dcr unmix`` reads.
+    """
+
+    def __init__(
+        self, path: FilePath, dialect: Dialect | None = None, *, profiles: bool = False
+    ) -> None:
         self.path, self.dialect = Path(path), dialect or Dialect()
         self.part: str | None = None
         for colons in 1, 2:  # A workbook has a sheet, and a column in it.
@@ -99,7 +104,7 @@ class Source:
         if not self.start:
             raise self.error("the file is empty")
         try:
-            self.format = formats.identify(self.start, self.suffix)
+            self.format = formats.identify(self.start, self.suffix, profiles)
         except ValueError as error:
             raise self.error(str(error)) from None
         self.sheet: str | None = None

@@ -46,3 +46,9 @@ is_length = _named(
     rf"|dist|len|shapeleng|km|miles|met(er|re)s|minutes){_UNIT}"
 )
 is_date = _named("date|time(stamp)?|year")
+
+is_type = _named("(cell)?(types?|class|labels?|annotations?)|clusters?")
+is_profile_name = _named(
+    "(barcode|spot|cell|pixel|gene|feature|symbol|band|channel|(cell)?type|cluster|endmember"
+    r"|material)s?(id|no|number|name|index|symbol)?|wave(length|number)s?\w*"
+)

@@ -8,7 +8,7 @@ import dcr_lightning
 from dcr_lightning._cli import configs
 
 
-@pytest.mark.parametrize("command", [[], ["solve"], ["inspect"], ["reproduce"]])
+@pytest.mark.parametrize("command", [[], ["solve"], ["unmix"], ["inspect"], ["reproduce"]])
 def test_help_imports_nothing_heavy(command):
     result = subprocess.run(
         [sys.executable, "-X", "importtime", "-m", "dcr_lightning", *command, "--help"],
