@@ -4,7 +4,8 @@
 
 The network is first trained for a while, as the weights that it learns decide how hard the systems
 are. Each layer must then reach the accuracy of `benchmarks.scoring` on one batch, in x and in the
-gradients, and one with a tolerance gets the loosest that does. The layers take turns on the clock.
+gradients, and one with a tolerance gets the loosest of its list that does. The layers take turns
+on the clock.
 """
 
 import copy
@@ -16,6 +17,7 @@ from collections.abc import Callable
 from contextlib import redirect_stdout
 from functools import partial
 from importlib import import_module
+from itertools import product
 from types import ModuleType
 
 import numpy as np
@@ -32,7 +34,10 @@ from benchmarks.worker import TURN_SECONDS
 from dcr_lightning._experiments.tables import markdown
 
 TRAINING_STEPS, TURNS = 100, 5
+LONG = 1.0
+"""What takes more seconds than this has only one turn."""
 OURS = "`LaplacianNNLS`"
+Key = tuple[str, str]
 
 
 def ours(work: Work, tol: None) -> Layer:
@@ -45,7 +50,7 @@ LAYERS = {
     "SuperLU by hand, on the saddle-point system": (sparse_layers.superlu, [None]),
     "SuperLU by hand, on H": (partial(sparse_layers.superlu, saddle=False), [None]),
     "torchsparsegradutils, given that SuperLU": (sparse_layers.gradutils_superlu, [None]),
-    "torchsparsegradutils, with its own CG": (sparse_layers.gradutils_cg, np.logspace(-6, -13, 8)),
+    "torchsparsegradutils, with its own CG": (sparse_layers.gradutils_cg, np.logspace(-7, -13, 4)),
     "torch-sla": (sparse_layers.torch_sla, [None]),
 }
 """How each is made, and the tolerances to try."""
@@ -83,6 +88,14 @@ def turn(run: Callable[[], object]) -> float:
     return float(np.median(np.diff(clock)))
 
 
+def take_turns(runs: dict[Key, Callable[[], object]]) -> dict[Key, float]:
+    times = {key: [turn(run)] for key, run in runs.items()}
+    for _, key in product(range(1, TURNS), runs):
+        if times[key][0] < LONG:
+            times[key].append(turn(runs[key]))
+    return {key: statistics.median(own) for key, own in times.items()}
+
+
 def example() -> ModuleType:
     sys.path.append(str(ROOT / "examples"))
     return import_module("depth")
@@ -96,23 +109,25 @@ def main() -> None:
     with redirect_stdout(sys.stderr):
         model = depth.trained(depth.layer_for(side, side), part, side, TRAINING_STEPS)
     model.layer = model.trainer = None
-    photograph, coarse, _ = batch = next(depth.batches(part, side))
-    work = on(
-        lattice(side, side),
-        depth.block_means(side, side),
-        coarse.flatten(1).double().numpy(),
-        edge_weight=model.edge_weight(photograph, coarse).detach().double().numpy(),
-        incoming=np.random.default_rng(0).standard_normal((len(coarse), side * side)),
-    )
-    truth = certificate.certified(work, differentiated(work, ours(work, None))().x)
+    for batch in depth.batches(part, side):
+        photograph, coarse, _ = batch
+        work = on(
+            lattice(side, side),
+            depth.block_means(side, side),
+            coarse.flatten(1).double().numpy(),
+            edge_weight=model.edge_weight(photograph, coarse).detach().double().numpy(),
+            incoming=np.random.default_rng(0).standard_normal((len(coarse), side * side)),
+        )
+        truth = certificate.certified(work, differentiated(work, ours(work, None))().x)
+        if truth.x.all():  # The others have no bounds, so none may be active.
+            break
 
     runs, scores = {}, {}
     for name in LAYERS:
         layer, scores[name] = accurate_layer(name, work, truth)
         runs[name, "Layer"] = differentiated(work, layer)
         runs[name, "Whole step"] = training_step(model, layer, batch)
-    turns = [{key: turn(run) for key, run in runs.items()} for _ in range(TURNS)]
-    seconds = {key: statistics.median(each[key] for each in turns) for key in runs}
+    seconds = take_turns(runs)
 
     def line(name: str) -> dict[str, str]:
         cells = {"Solver": name}
