@@ -10,12 +10,12 @@ import sys
 from pathlib import Path
 
 from benchmarks import cells, report, runner
-from benchmarks.rows import CASES, FIELD, ROWS, SYNTHETIC
+from benchmarks.rows import CASES, FIELD, ROWS, SYNTHETIC, TERMS
 from benchmarks.solvers import OURS, SOLVERS
 from benchmarks.workloads import MissingData
 
 _ALONE = (runner.START, runner.RANKS)
-_SETS = {"field": FIELD, "cases": CASES, "synthetic": SYNTHETIC}
+_SETS = {"field": FIELD, "terms": TERMS, "cases": CASES, "synthetic": SYNTHETIC}
 _LOGGED = ("tol", "error", "gradient_error")
 
 
@@ -37,7 +37,7 @@ def main(argv: list[str] | None = None) -> int:
     sized = redrawn or args.growth
     asked = args.only or (["field"] if sized else [*ROWS, runner.START])
     names = list(dict.fromkeys(name for word in asked for name in _SETS.get(word, [word])))
-    if sized and (fixed := [name for name in names if name not in FIELD]):
+    if sized and (fixed := [name for name in names if name not in FIELD | TERMS]):
         parser.error(f"only the field rows have a size and a seed, and not {', '.join(fixed)}")
     folder = args.output / f"size-{args.size:g}-seed-{args.seed}" if redrawn else args.output
     notes, faults = [], 0

@@ -66,7 +66,7 @@ def lbfgsb(work: Work, tol: None) -> Solve:
 
         x, options = np.zeros(len(q)), {"ftol": 0, "gtol": 0, "maxiter": 10**6, "maxfun": 10**6}
         while True:
-            box = scipy.optimize.Bounds(-x, np.inf)
+            box = scipy.optimize.Bounds(work.lower - x, work.upper - x)
             settings = {"jac": True, "bounds": box, "callback": stop, "options": options}
             x = x + scipy.optimize.minimize(change, 0 * x, (H(x) - q,), "L-BFGS-B", **settings).x
             yield x

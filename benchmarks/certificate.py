@@ -57,9 +57,11 @@ class _Program:
     def __init__(self, work: Work) -> None:
         self.lower, self.upper = work.lower, work.upper
         self.C = work.row_sums() if work.sum_to_one else None
+        # Conjugate gradients would take too long with curvature, or with pins as the only data.
+        hard = work.penalty == "squared" or work.seeds is not None
         self.dense = isinstance(work.A, np.ndarray) and not work.unmixing
         small = work.A is None and work.kernel is None and work.n <= _MAX_FACTORED
-        self.H = work.hessian() if self.dense or small or work.sum_to_one else None
+        self.H = work.hessian() if self.dense or small or hard or work.sum_to_one else None
         self.product: Product = work.product() if self.H is None else self.H.dot
         self.diagonal = work.diagonal() if self.H is None else self.H.diagonal()
 
@@ -128,7 +130,8 @@ class _Program:
             factor = scipy.linalg.cho_factor(block, True, overwrite_a=True, check_finite=False)
             inverse = lambda r: scipy.linalg.cho_solve(factor, r, check_finite=False)  # noqa: E731
         elif C is None:
-            inverse = splu(H[index][:, index].tocsc()).solve
+            symmetric = {"options": {"SymmetricMode": True}}
+            inverse = splu(H[index][:, index].tocsc(), "MMD_AT_PLUS_A", 0, **symmetric).solve
         else:
             saddle = [[H[index][:, index], C[:, index].T], [C[:, index], None]]
             inverse = splu(sparse.block_array(saddle).tocsc()).solve

@@ -24,7 +24,7 @@ def spectra(rng: Generator, size: float = 1.0) -> Work:
     count, centres = int(400 * size), np.linspace(0, 1, 480)
     A = 1 / (1 + ((np.linspace(0, 1, 600)[:, None] - centres) / 0.01) ** 2)
     x = ndimage.gaussian_filter1d(rng.random((count, 480)) * (rng.random((count, 480)) < 0.02), 2)
-    return on(lattice(480), A, _noisy(rng, x @ A.T, 0.01), alpha=1e-2)
+    return on(lattice(480), A, noisy(rng, x @ A.T, 0.01), alpha=1e-2)
 
 
 def source_inversion(rng: Generator, size: float = 1.0) -> Work:
@@ -34,7 +34,7 @@ def source_inversion(rng: Generator, size: float = 1.0) -> Work:
     stations = rng.random((int(3000 * size), 2))
     A = (1 + distance.cdist(stations, cells, "sqeuclidean") / 0.08**2) ** -1.5
     b = A @ blobs(rng, side, side).ravel()
-    return on(lattice(side, side), A, _noisy(rng, b, 0.02 * b.std()), alpha=0.1)
+    return on(lattice(side, side), A, noisy(rng, b, 0.02 * b.std()), alpha=0.1)
 
 
 def tomography(rng: Generator, size: float = 1.0) -> Work:
@@ -48,7 +48,7 @@ def tomography(rng: Generator, size: float = 1.0) -> Work:
         views.append(sparse.csr_array((np.r_[1 - share, share], index), (bins, side**2)))
     A = sparse.vstack(views).tocsr()
     b = A @ blobs(rng, side, side).ravel()
-    return on(lattice(side, side), A, _noisy(rng, b, 0.01 * b.std()))
+    return on(lattice(side, side), A, noisy(rng, b, 0.01 * b.std()))
 
 
 def deblurring(rng: Generator, size: float = 1.0) -> Work:
@@ -58,7 +58,7 @@ def deblurring(rng: Generator, size: float = 1.0) -> Work:
     kernel = np.exp(-(offset[:, None] ** 2 + offset**2) / 8)
     kernel /= kernel.sum()
     b = np.fft.irfft2(np.fft.rfft2(blobs(rng, side, side)) * np.fft.rfft2(kernel), (side, side))
-    return on(lattice(side, side), None, _noisy(rng, b.ravel(), 0.01), alpha=1e-3, kernel=kernel)
+    return on(lattice(side, side), None, noisy(rng, b.ravel(), 0.01), alpha=1e-3, kernel=kernel)
 
 
 def depth_completion(rng: Generator, size: float = 1.0) -> Work:
@@ -83,7 +83,7 @@ def label_propagation(rng: Generator, size: float = 1.0) -> Work:
     """10 classes on the 10-nearest-neighbour graph of 50,000 points in 8 dimensions, 200 labels."""
     n = int(50_000 * size)
     label = rng.integers(10, size=n)
-    points = _noisy(rng, 1.5 * rng.standard_normal((10, 8))[label], 1.0)
+    points = noisy(rng, 1.5 * rng.standard_normal((10, 8))[label], 1.0)
     seen = (np.arange(n) < 200).astype(float)
     return on(nearest(points, 10), None, np.eye(10)[label].T * seen, alpha=1e-2, weights=seen)
 
@@ -91,7 +91,7 @@ def label_propagation(rng: Generator, size: float = 1.0) -> Work:
 def thresholding(rng: Generator, size: float = 1.0) -> Work:
     """Sparse, smooth sources in a noisy 256 × 256 image: l1 makes large regions of zeros."""
     side = int(256 * size**0.5)
-    b = _noisy(rng, blobs(rng, side, side).ravel(), 0.3)
+    b = noisy(rng, blobs(rng, side, side).ravel(), 0.3)
     return on(lattice(side, side), None, b, alpha=50.0, l1=0.1)
 
 
@@ -99,14 +99,14 @@ def volume(rng: Generator, size: float = 1.0) -> Work:
     """A 64 × 64 × 64 volume with 2% of its voxels observed."""
     side = round(64 * size ** (1 / 3))
     seen = (rng.random(side**3) < 0.02).astype(float)
-    b = _noisy(rng, blobs(rng, side, side, side).ravel(), 0.2)
+    b = noisy(rng, blobs(rng, side, side, side).ravel(), 0.2)
     return on(lattice(side, side, side), None, seen * b, alpha=0.1, weights=seen)
 
 
 def sensor_gaps(rng: Generator, size: float = 1.0) -> Work:
     """2,000 time steps of 300 sensors, each step with its own 30% of gaps."""
     points, count = rng.random((300, 2)), int(2000 * size)
-    b = _noisy(rng, np.cos(points @ (5 * rng.standard_normal((2, count)))).T, 0.2)
+    b = noisy(rng, np.cos(points @ (5 * rng.standard_normal((2, count)))).T, 0.2)
     seen = (rng.random(b.shape) > 0.3).astype(float)
     return on(nearest(points, 6), None, seen * b, alpha=0.3, weights=seen)
 
@@ -115,9 +115,9 @@ def cell_types(rng: Generator, size: float = 1.0) -> Work:
     """30 related cell types over 500 genes, at 20,000 spots joined to their 6 nearest."""
     points = rng.random((int(20_000 * size), 2))
     families = 1.5 * rng.standard_normal((500, 1)) + rng.standard_normal((500, 6)).repeat(5, 1)
-    E = np.log1p(np.exp(_noisy(rng, families, 0.3)))
+    E = np.log1p(np.exp(noisy(rng, families, 0.3)))
     X = np.exp(4 * np.cos(points @ (12 * rng.standard_normal((2, 30))) + 6 * rng.random(30)))
-    Y = _noisy(rng, X / X.sum(1, keepdims=True) @ E.T, 0.5)
+    Y = noisy(rng, X / X.sum(1, keepdims=True) @ E.T, 0.5)
     return on(nearest(points, 6), E, Y, alpha=10.0, unmixing=True)
 
 
@@ -129,7 +129,7 @@ def library_unmixing(rng: Generator, size: float = 1.0) -> Work:
         for height, width in ((1.0, 20), (0.1, 3))
     )
     X = np.stack([blobs(rng, side, side).ravel() + 0.02 for _ in range(5)], 1)
-    Y = _noisy(rng, X / X.sum(1, keepdims=True) @ E[:, :5].T, 0.01)
+    Y = noisy(rng, X / X.sum(1, keepdims=True) @ E[:, :5].T, 0.01)
     return on(lattice(side, side), E, Y, alpha=0.05, l1=1e-3, unmixing=True)
 
 
@@ -137,7 +137,7 @@ def smooth_unmixing(rng: Generator, size: float = 1.0) -> Work:
     """A very noisy 200 × 200 scene of 6 materials, so α is large."""
     side, E = int(200 * size**0.5), smooth_spectra(100, 6)
     X = np.stack([blobs(rng, side, side).ravel() for _ in range(6)], 1)
-    return on(lattice(side, side), E, _noisy(rng, X @ E.T, 0.3), alpha=10.0, unmixing=True)
+    return on(lattice(side, side), E, noisy(rng, X @ E.T, 0.3), alpha=10.0, unmixing=True)
 
 
 def on(edges: np.ndarray, A: Matrix | None, b: np.ndarray, **fields: Any) -> Work:
@@ -176,7 +176,7 @@ def decays(rng: Generator, count: int, n: int) -> tuple[np.ndarray, np.ndarray]:
         share * np.exp(-((np.log(times / rng.uniform(low, high, (count, 1))) / 0.2) ** 2))
         for share, low, high in ((0.15, 15, 35), (0.85, 60, 110))
     )
-    return A, _noisy(rng, x @ A.T, 0.01)
+    return A, noisy(rng, x @ A.T, 0.01)
 
 
 def smooth_spectra(bands: int, count: int) -> np.ndarray:
@@ -189,10 +189,10 @@ def _guided(rng: Generator, count: int, side: int) -> tuple[np.ndarray, np.ndarr
     """A grid, flat images in [1, 2], and weights from 1e-3 to 1 that are small at their borders."""
     edges = lattice(side, side)
     images = np.stack([blobs(rng, side, side).ravel() for _ in range(count)])
-    guides = _noisy(rng, images, 0.03)
+    guides = noisy(rng, images, 0.03)
     jumps = guides.take(edges[1], axis=1) - guides.take(edges[0], axis=1)
     return edges, 1 + images, np.exp(-((jumps / 0.1) ** 2)) + 1e-3
 
 
-def _noisy(rng: Generator, signal: np.ndarray, deviation: float) -> np.ndarray:
+def noisy(rng: Generator, signal: np.ndarray, deviation: float) -> np.ndarray:
     return signal + deviation * rng.standard_normal(signal.shape)

@@ -8,15 +8,20 @@ from torch import Tensor
 
 import dcr_lightning as dcr
 from benchmarks.layers import differentiated
+from benchmarks.terms import BETA, FLOOR
 from benchmarks.work import Answer, Solve, Work
 
-_KEYWORDS = ("l1", "lower", "upper")  # Fields of a work that the library takes under their names.
+_KEYWORDS = ("l1", "lower", "upper", "penalty")
+"""Fields of a work that the library takes under their names."""
 
 
 def prepare(work: Work, tol: None = None) -> Solve:
-    """Only the graph, its layer and any reused L† are made here, and so off the clock."""
+    """Only the graph, its layer and any reused L† are made here, and so off the clock.
+
+    The graph of an `image` is made on the clock, as its peer makes it.
+    """
     own_weight = work.edge_weight if work.edge_weight.ndim == 1 else None
-    graph = dcr.Graph.from_edges(work.edges, own_weight, work.n)
+    graph = dcr.Graph.from_edges(work.edges, own_weight, work.n) if work.edges.size else None
     pseudoinverse = dcr.PseudoinverseLayer.exact(graph) if work.pseudoinverse else None
     A, b, weights, pairs = (
         torch.from_numpy(v) if isinstance(v, np.ndarray) else v
@@ -40,7 +45,8 @@ def prepare(work: Work, tol: None = None) -> Solve:
 
     def solve() -> Answer:
         given = {"pseudoinverse": pseudoinverse, **keywords}
-        solution = dcr.solve(A, b, graph, work.alpha, weights, **given)
+        own = graph if work.image is None else _image_graph(work.image)
+        solution = dcr.solve(A, b, own, work.alpha, weights, **given)
         return Answer(solution.x.numpy(), method=solution.method)
 
     return unmix if work.unmixing else solve
@@ -65,6 +71,10 @@ def by_column(work: Work, tol: None) -> Solve:
         return replace(answer, x=answer.x.T.reshape(1, -1))
 
     return transposed
+
+
+def _image_graph(image: np.ndarray) -> "dcr.Graph":
+    return dcr.Graph.from_image(image, sigma=(5 * image.std() / BETA) ** 0.5, floor=FLOOR)
 
 
 def _convolution(kernel: Tensor) -> "dcr.Operator":

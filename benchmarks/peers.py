@@ -94,12 +94,16 @@ def _sparse_program(work: Work) -> tuple[sparse.csc_matrix, sparse.csc_matrix, n
     return upper, sparse.csc_matrix(C), np.full(C.shape[0], d), size
 
 
-def _piqp(work: Work, tol: float, solver: Any, size: int, P: Any, **equalities: Any) -> Solve:
-    settings, spare = solver.settings, P.shape[0] - size
+def tune_piqp(settings: Any, tol: float) -> None:
     settings.eps_abs = settings.eps_rel = max(tol, 1e-12)  # Only the gap can usefully go lower.
     settings.eps_duality_gap_abs = settings.eps_duality_gap_rel = tol
     if tol < 1e-14:  # Rounding hides such a gap, and it would run on for 250 iterations.
         settings.max_iter = _PIQP_ITERATIONS
+
+
+def _piqp(work: Work, tol: float, solver: Any, size: int, P: Any, **equalities: Any) -> Solve:
+    tune_piqp(solver.settings, tol)
+    spare = P.shape[0] - size
     lower = np.concatenate([np.zeros(size), np.full(spare, -np.inf)])
     solver.setup(P, np.zeros(len(lower)), x_l=lower, **equalities)
 

@@ -6,7 +6,7 @@ from functools import partial
 
 from numpy.random import default_rng
 
-from benchmarks import cases, workloads
+from benchmarks import cases, terms, workloads
 from benchmarks import field as problems
 from benchmarks.work import Work
 
@@ -69,6 +69,29 @@ FIELD = dict(
     ]
 )
 """Shaped like real problems. Each has a size and a seed."""
+
+TERMS = {
+    build.__name__: Row(title, build, peers, {FASTEST: target}, distant, sized=True)
+    for build, title, target, peers, distant in [
+        (terms.plain_nnls, "10,000 plain NNLS problems, 96 × 60", 3, ("nnls",), ()),
+        (
+            terms.few_chords,
+            "Few-chord tomography: squared penalty, pins, 20 frames",
+            3,
+            ("piqp-box", "nnls-box", "lsq-linear"),
+            (),
+        ),
+        (
+            terms.segmentation,
+            "Seeded segmentation, 512 × 512",
+            1.5,
+            ("walker-bf", "walker-mg"),
+            ("walker-j",),
+        ),
+        (terms.boxed_inpainting, "Inpainting within [0, 1]", 5, ("piqp-box", "lbfgsb-told"), ()),
+    ]
+}
+"""The same, with no graph, bounds, pins or another penalty."""
 
 DATA = {
     "jasper": Row(
@@ -190,5 +213,5 @@ SYNTHETIC = {
 }
 """The paper's instances, and others that try one method each."""
 
-GROUPS = {"real": FIELD | DATA, "cases": CASES, "synthetic": SYNTHETIC}
-ROWS = FIELD | DATA | CASES | SYNTHETIC
+GROUPS = {"real": FIELD | TERMS | DATA, "cases": CASES, "synthetic": SYNTHETIC}
+ROWS = FIELD | TERMS | DATA | CASES | SYNTHETIC

@@ -31,6 +31,11 @@ def _told(label: str, name: str) -> Solver:
     return Solver(f"{label}†", f"benchmarks.baselines:{name}", "scipy", False, told=True)
 
 
+def _walker(mode: str, name: str, has_tolerance: bool = True) -> Solver:
+    library = "skimage.segmentation.random_walker_segmentation"
+    return Solver(f"random_walker, {mode}", f"benchmarks.bounded:{name}", library, has_tolerance)
+
+
 SOLVERS = {
     OURS: _ours("dcr_lightning", "prepare"),
     "unweighted": _ours("ours, with no weights", "unweighted"),
@@ -48,6 +53,12 @@ SOLVERS = {
     "nnls": Solver("SciPy nnls", "benchmarks.peers:nnls", "scipy", False),
     "piqp-dense": Solver("PIQP dense", "benchmarks.peers:piqp_dense", "piqp"),
     "piqp-sparse": Solver("PIQP sparse", "benchmarks.peers:piqp_sparse", "piqp"),
+    "piqp-box": Solver("PIQP sparse", "benchmarks.bounded:piqp", "piqp"),
+    "nnls-box": Solver("SciPy nnls", "benchmarks.bounded:nnls", "scipy", False),
+    "lsq-linear": Solver("SciPy lsq_linear", "benchmarks.bounded:lsq_linear", "scipy"),
+    "walker-bf": _walker("direct", "direct_walker", False),
+    "walker-mg": _walker("multigrid", "multigrid_walker"),
+    "walker-j": _walker("Jacobi", "jacobi_walker"),
     "osqp": Solver("OSQP", "benchmarks.peers:osqp", "osqp"),
     "moreau": Solver("Moreau active set", "benchmarks.peers:moreau", "moreau", False),
     "moreau-ipm": Solver("Moreau interior point", "benchmarks.peers:moreau", "moreau"),

@@ -11,15 +11,13 @@ from scipy.linalg import blas
 
 Matrix = np.ndarray | sparse.sparray
 Product = Callable[[np.ndarray], np.ndarray]
-_OWN_AXES = {"A": 2, "weights": 1, "edge_weight": 1}  # One axis more is the batch.
+_OWN_AXES = {"A": 2, "weights": 1, "edge_weight": 1, "lower": 1, "upper": 1}
+"""One axis more is the batch."""
 
 
 @dataclass(frozen=True, eq=False)
 class Work:
-    """Instances of min ½ Σ w (Ax − b)² + (α/2) xᵀLx + l1 Σx, or ½ xᵀHx − qᵀx, on one graph.
-
-    Another penalty belongs in `smoothing`, from which every H is made.
-    """
+    """Instances of min ½ Σ w (Ax − b)² + (α/2) xᵀLx + l1 Σx, or ½ xᵀHx − qᵀx, on one graph."""
 
     n: int
     edges: np.ndarray
@@ -35,7 +33,12 @@ class Work:
     l1: float = 0.0
     lower: float | np.ndarray = 0.0
     upper: float | np.ndarray = np.inf
-    """The bounds of x, which all instances share. Where they are equal, x is pinned."""
+    """The bounds of x, (n,) or (batch, n). Where they are equal, x is pinned."""
+    penalty: str = "laplacian"
+    """Or "squared", for L² in place of L."""
+    image: np.ndarray | None = None
+    seeds: np.ndarray | None = None
+    """If given, the graph is this image's, and instance i pins these labels to (label == i + 1)."""
     kernel: np.ndarray | None = None
     """If given, A is the circular convolution of an image with this kernel of the image's size."""
     incoming: np.ndarray | None = None
@@ -60,7 +63,8 @@ class Work:
     @cached_property
     def smoothing(self) -> sparse.csr_array:
         """The penalty's part of H."""
-        return self.alpha * self.laplacian
+        L = self.laplacian
+        return self.alpha * (L @ L if self.penalty == "squared" else L)
 
     @property
     def shares_hessian(self) -> bool:
