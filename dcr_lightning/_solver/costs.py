@@ -13,6 +13,7 @@ from dcr_lightning._linalg.sparse_cholesky import factor_cost
 from dcr_lightning._problem import Quadratic
 from dcr_lightning._problem.design import Dense, Sparse
 from dcr_lightning._problem.mixture import Mixing
+from dcr_lightning._problem.penalty import Matrix, Squared
 
 SET_UP = 3e6
 """What any method but the dense one takes at the least."""
@@ -98,7 +99,9 @@ def iterating(quadratic: Quadratic) -> tuple[float, int]:
         not isinstance(design, Dense)
         and (quadratic.graph_diagonal.sum(-1) > quadratic.data_diagonal.sum(-1) / 2).any()
     )
-    return 2e5 + gram + (10 if stiff else 2) * graph * count, 100
+    # Constants on aggregates are no coarse space for curvature, so a cycle leaves it stiff.
+    curved = isinstance(quadratic.penalty, Squared | Matrix)
+    return 2e5 + gram + (10 if stiff else 2) * graph * count, 400 if stiff and curved else 100
 
 
 def _hessians(quadratic: Quadratic) -> int:

@@ -2,8 +2,7 @@
 
 With Ã = √W A, the factor is of the quasi-definite matrix [[αP, Ãᵀ], [Ã, −I]], whose first block of
 unknowns is H⁻¹r. So AᵀA is never formed, and a row of A that crosses the graph costs one row of
-the factor. A fixed entry keeps its place in the pattern, as a row of the identity, so one ordering
-serves every face, instance and training step.
+the factor. One ordering serves every face, instance and training step.
 """
 
 from functools import cached_property
@@ -13,6 +12,7 @@ import torch
 from torch import Tensor
 
 from dcr_lightning._linalg.compiled import Array, host
+from dcr_lightning._linalg.face_factor import FaceFactors
 from dcr_lightning._linalg.sparse_cholesky import SparseFactor
 from dcr_lightning._linalg.threads import for_each
 from dcr_lightning._problem import Quadratic
@@ -31,7 +31,8 @@ class SparseCholesky(Descent):
         super().__init__(quadratic)
         pairs, self._entries, self._diagonal = _assembled(quadratic)
         adjacency = quadratic.coupling.topology.adjacency
-        self._ordering = adjacency.ordering(pairs, self._diagonal.shape[1])
+        order = adjacency.ordering(pairs, self._diagonal.shape[1])._borrow().factors()[2]
+        self._faces = FaceFactors(pairs, order)
         self._factors: dict[tuple[int, bytes], SparseFactor] = {}
 
     @classmethod
@@ -68,11 +69,8 @@ class SparseCholesky(Descent):
 
     def _factor(self, row: int, free: Array) -> SparseFactor:
         entries, diagonal = (part[row % len(part)] for part in (self._entries, self._diagonal))
-        if not free.all():
-            inside = np.pad(free, (0, len(diagonal) - len(free)), constant_values=True)
-            entries = entries * inside[self._ordering.pairs].all(0)
-            diagonal = np.where(inside, diagonal, 1)
-        return self._ordering.factor(entries, diagonal)
+        inside = np.pad(free, (0, len(diagonal) - len(free)), constant_values=True)
+        return self._faces.factor(entries, diagonal, inside)
 
 
 def _assembled(quadratic: Quadratic) -> tuple[Array, Array, Array]:
