@@ -176,15 +176,22 @@ def _walk(H: Hessian, start: Start, space: Space, size: int) -> tuple[int, float
     Returns its size, the fall of the objective, and the distance in the units of `root`.
     """
     x, step, members, gain, distance = space.x, space.step, space.factor.members, 0.0, 0.0
+    magnitude = 0.0
+    for i in range(len(x)):
+        magnitude += abs(x[i]) * space.root[i]
     while size:
         decrement, length, first = newton_step(H, space.factor, size, space.g, step), 1.0, size
         for p in range(size):
             length = min(length, _reach(start, x, members[p], step[p]))
-        gain += length * (1 - length / 2) * decrement
+        stride = 0.0
+        for p in range(size):
+            stride += abs(step[p]) * space.root[members[p]]
+        if _is_adrift(decrement, stride, magnitude):
+            break
+        gain, distance = gain + length * (1 - length / 2) * decrement, distance + length * stride
         for p in range(size):
             i = members[p]
             space.g[i] *= 1 - length
-            distance += length * abs(step[p]) * space.root[i]
             if _reach(start, x, i, step[p]) <= length < 1:
                 x[i] = start.lower[i] if step[p] < 0 else start.upper[i]
                 space.factor.inside[i], first = False, min(first, p)
@@ -194,6 +201,15 @@ def _walk(H: Hessian, start: Start, space: Space, size: int) -> tuple[int, float
             break
         size = shrink(H, space.factor, first, size)
     return size, gain, distance
+
+
+@inlined
+def _is_adrift(slope: float, stride: float, magnitude: float) -> bool:
+    """Whether a long step rests on the rounding of the gradient alone, as one in a null space does.
+
+    With no bound to end it, each such step would be longer than the last.
+    """
+    return stride > magnitude and slope <= 4 * EPS * magnitude * stride
 
 
 @inlined

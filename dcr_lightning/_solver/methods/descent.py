@@ -177,6 +177,19 @@ class Descent(Method):
         unobserved = self.quadratic.unobserved
         return None if unobserved is None else self.enter(~unobserved)
 
+    @cached_property
+    def _is_open(self) -> bool:
+        """Whether x may be negative. No bound need then end a step in the null space of H."""
+        return self.quadratic.lower is not None and bool(self.quadratic.lower.min() < 0)
+
+    def _damped_product(self, v: Tensor) -> Tensor:
+        """With a curvature just above rounding, so that rounding cannot send a step far."""
+        return self.product(v).addcmul_(self._damping, v)
+
+    @cached_property
+    def _damping(self) -> Tensor:
+        return 32 * torch.finfo(self.scale.dtype).eps * self.scale.square()
+
     def differs(self, free: Tensor, last: Tensor) -> bool:
         return not last.equal(free)
 
@@ -225,7 +238,7 @@ class Descent(Method):
         limit, block = (1, 2) if unchecked else (limit, self.block)
         stopping = Stopping(size, goal, limit, block, None if x is None else wrong_face)
         change, unfinished, used = conjugate_gradient(
-            self.product,
+            self.product if x is None or not self._is_open else self._damped_product,
             lambda r: within(inverse(within(r))),
             rhs * (flags(running, rhs) / unit),
             stopping,

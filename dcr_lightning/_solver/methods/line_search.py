@@ -16,6 +16,7 @@ from dcr_lightning._tensors import flags, read
 _SUFFICIENT = 0.1
 """A step must gain this share of what its slope promises."""
 _SHORTER, _TRIALS = 0.4, 40
+_LONG, _ROUNDING = 0.01, 30
 
 
 class Step(NamedTuple):
@@ -65,7 +66,14 @@ def projected_search(
         # Rounding must not leave an entry just short of the bound that ends the step.
         steps = x.new_tensor(length * (1 + 8 * torch.finfo(x.dtype).eps))[:, None]
         point = feasible.project(torch.addcmul(x, steps, direction), free)
-    if (failed := ~(gain >= 0)).any():
+    failed = ~(gain >= 0)
+    if feasible.lower is not None:
+        # A long step that rests on the rounding of the gradient lies in a null space. With no bound
+        # to end it, each would be longer than the last.
+        stride, magnitude = read(*(vector_norm(scale * v, dim=-1) for v in (change, x)))
+        noise = _ROUNDING * torch.finfo(x.dtype).eps * magnitude
+        failed |= (stride > _LONG * magnitude) & (-slope <= noise * stride)
+    if failed.any():
         stay = flags(failed, x)
         point, image = torch.where(stay, x, point), image.masked_fill(stay, 0)
         length, gain = np.where(failed, -1, length), np.where(failed, 0, gain)
