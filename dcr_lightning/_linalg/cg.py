@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from dcr_lightning._linalg.products import dot
+from dcr_lightning._linalg.products import add_multiple, dot
 from dcr_lightning._sparse import Multiplier
 
 
@@ -41,12 +41,12 @@ def conjugate_gradient(
     for iteration in range(1, stopping.limit + 1):
         search = precondition(remainder)
         if iteration > 1:
-            search.addcmul_(_quotient(dot(search, image), curvature), direction, value=-1)
+            add_multiple(search, _quotient(dot(search, image), curvature), direction, -1)
         direction, image = search, product(search)
         curvature = dot(direction, image)
         length = _quotient(dot(direction, remainder), curvature).mul_(going & (curvature > 0))
-        x.addcmul_(length, direction)
-        remainder.addcmul_(length, image, value=-1)
+        add_multiple(x, length, direction)
+        add_multiple(remainder, length, image, -1)
         size = stopping.size(remainder)
         going = (size > stopping.goal) & length.bool()
         if iteration % stopping.block:

@@ -9,6 +9,7 @@ from torch import Tensor
 from dcr_lightning._linalg.adjacency import Adjacency
 from dcr_lightning._linalg.compiled import Array, runs_compiled
 from dcr_lightning._linalg.device_nodes import DeviceNodes
+from dcr_lightning._linalg.lanes import WIDTH
 from dcr_lightning._linalg.levels import Level
 from dcr_lightning._linalg.multigrid import System, multigrid
 from dcr_lightning._linalg.scalar_nodes import ScalarNodes
@@ -31,6 +32,8 @@ class Frame:
 
     def enter(self, v: Tensor) -> Tensor:
         v, order = torch.atleast_2d(v), self.adjacency.order
+        if self.lanes and self.count < WIDTH and v.is_cpu:  # torch is slow to broadcast on a few.
+            v = v.expand(self.count, -1)
         if order is not None and self.lanes:
             return v.T.index_select(0, order.on(v.device)).T
         if order is not None:

@@ -22,6 +22,8 @@ from dcr_lightning._sparse import Multiplier, Pattern
 _PANEL = 200
 _SLABS = 16
 """A sum over rows is split into so many, whatever the threads, so that its rounding is fixed."""
+_RUN = 64
+"""The lanes of several nodes are taken as one run of about this length, so that loops vectorise."""
 
 
 class Csr(NamedTuple):
@@ -58,11 +60,25 @@ def dot(left: Tensor, right: Tensor) -> Tensor:
     """The inner products of rows (batch, p), as (batch, 1)."""
     if len(left) == 1:
         return torch.dot(left[0], right[0]).view(1, 1)
-    if left.numel() < SHARED_WORK or not (runs_compiled(left) and left.T.is_contiguous()):
+    if not _in_lanes(left):
         return (left * right).sum(-1, keepdim=True)
-    sums = np.zeros((_SLABS, len(left)))
-    _lane_dots.over(_SLABS, left.numel(), host(left.T), host(right.T), sums)
-    return torch.from_numpy(sums.sum(0)[:, None])
+    sums = np.zeros((_SLABS, _RUN // len(left) + 1, len(left)))
+    flat = host(left.T).ravel(), host(right.T).ravel()
+    _lane_dots.over(_SLABS, left.numel(), *flat, sums.reshape(_SLABS, -1))
+    return torch.from_numpy(sums.sum((0, 1))[:, None])
+
+
+def add_multiple(rows: Tensor, factors: Tensor, others: Tensor, sign: int = 1) -> None:
+    """rows += sign · factors (batch, 1) · others. torch is slow at this on a few lanes."""
+    if not (1 < len(rows) < WIDTH and _in_lanes(rows)):
+        rows.addcmul_(factors, others, value=sign)
+        return
+    run = np.tile(sign * host(factors).ravel(), _RUN // len(rows) + 1)
+    _add_lanes.over(_SLABS, rows.numel(), rows.T.numpy().ravel(), run, host(others.T).ravel())
+
+
+def _in_lanes(rows: Tensor) -> bool:
+    return rows.numel() >= SHARED_WORK and runs_compiled(rows) and rows.T.is_contiguous()
 
 
 def is_one_pass(vector: Tensor, matrix: Tensor) -> bool:
@@ -136,16 +152,26 @@ def _add_four(matrix: Array, rows: Array, v: Array, squared: bool, total: Array)
 
 @kernel
 def _lane_dots(start: int, stop: int, left: Array, right: Array, sums: Array) -> None:
-    total = np.empty(sums.shape[1])  # Rows of `sums` would share cache lines between threads.
+    width = sums.shape[1]
+    total, runs = np.empty(width), -(-len(left) // width)  # Rows of `sums` share cache lines.
     for slab in range(start, stop):
-        for c in range(len(total)):
+        for c in range(width):
             total[c] = 0.0
-        for i in range(len(left) * slab // len(sums), len(left) * (slab + 1) // len(sums)):
-            u, v = left[i], right[i]
-            for c in range(len(total)):
+        for run in range(runs * slab // _SLABS, runs * (slab + 1) // _SLABS):
+            u, v = left[run * width : (run + 1) * width], right[run * width :]
+            for c in range(len(u)):
                 total[c] += u[c] * v[c]
-        for c in range(len(total)):
+        for c in range(width):
             sums[slab, c] = total[c]
+
+
+@kernel
+def _add_lanes(start: int, stop: int, rows: Array, factors: Array, others: Array) -> None:
+    width, runs = len(factors), -(-len(rows) // len(factors))
+    for run in range(runs * start // _SLABS, runs * stop // _SLABS):
+        u, v = rows[run * width : (run + 1) * width], others[run * width :]
+        for c in range(len(u)):
+            u[c] += factors[c] * v[c]
 
 
 @kernel

@@ -13,6 +13,7 @@ import torch
 import dcr_lightning as dcr
 from benchmarks import sweep
 from dcr_lightning._linalg import compiled
+from dcr_lightning._linalg.face_factor import FaceFactors
 from dcr_lightning._linalg.sparse_cholesky import Ordering
 from dcr_lightning._solver import adjoint, driver
 from dcr_lightning._solver.methods import nodes
@@ -176,13 +177,14 @@ def test_instances_that_finish_early_leave_the_batch(monkeypatch):
 
 def test_one_ordering_and_one_factor_each_serve_training(monkeypatch):
     graph, counts = dcr.Graph.grid(40, 40), {"__init__": 0, "factor": 0}
-    for name, original in [(name, getattr(Ordering, name)) for name in counts]:
+    for owner, name in (Ordering, "__init__"), (FaceFactors, "factor"):
+        original = getattr(owner, name)
 
         def counting(*given, name=name, original=original):
             counts[name] += 1
             return original(*given)
 
-        monkeypatch.setattr(Ordering, name, counting)
+        monkeypatch.setattr(owner, name, counting)
     layer, seen = dcr.LaplacianNNLS(graph, 0.1), randn(3, 1600) > 1.5
     for step in range(2):
         weight = randn(3, graph.num_edges, seed=step).exp().requires_grad_()

@@ -141,7 +141,9 @@ class Descent(Method):
         pull = feasible.multiplier(x, state.gradient)
         goal = x.new_tensor(state.marks.target * state.marks.unit / 2)
         direction, unfinished = self.direction(free, -pull, goal, running, x)
-        step = projected_search(self.product, feasible, self.scale, x, pull, direction, free, brief)
+        step = projected_search(
+            self.product, feasible, self.scale, x, pull, direction, free, brief, self._is_open
+        )
         state.x, state.gradient = step.x, state.gradient + step.image
         if unfinished:
             state.x, state.gradient = self.relax(state.x, state.gradient, judge.tol / 100)

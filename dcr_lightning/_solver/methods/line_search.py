@@ -39,6 +39,7 @@ def projected_search(
     direction: Tensor,
     free: Tensor,
     brief: bool = False,
+    is_open: bool = False,
 ) -> Step:
     """Project the whole step, and shorten it until f falls enough or it ends at the first bound.
 
@@ -53,7 +54,8 @@ def projected_search(
         image = product(change)
         norms = (vector_norm(v, dim=-1) for v in (change, (image / scale).div_(scale)))
         products = (dot(v, change)[:, 0] for v in (pull, image))
-        slope, curvature, size, response = read(*products, *norms)
+        scaled = (vector_norm(scale * v, dim=-1) for v in ((change, x) if is_open else ()))
+        slope, curvature, size, response, *sizes = read(*products, *norms, *scaled)
         gain = -slope - curvature / 2
         settled = (gain >= -_SUFFICIENT * slope) & (slope <= 0)
         if shortest is None and not settled.all():
@@ -67,10 +69,10 @@ def projected_search(
         steps = x.new_tensor(length * (1 + 8 * torch.finfo(x.dtype).eps))[:, None]
         point = feasible.project(torch.addcmul(x, steps, direction), free)
     failed = ~(gain >= 0)
-    if feasible.lower is not None:
+    if sizes:
         # A long step that rests on the rounding of the gradient lies in a null space. With no bound
         # to end it, each would be longer than the last.
-        stride, magnitude = read(*(vector_norm(scale * v, dim=-1) for v in (change, x)))
+        stride, magnitude = sizes
         noise = _ROUNDING * torch.finfo(x.dtype).eps * magnitude
         failed |= (stride > _LONG * magnitude) & (-slope <= noise * stride)
     if failed.any():

@@ -31,7 +31,7 @@ class SparseCholesky(Descent):
         super().__init__(quadratic)
         pairs, self._entries, self._diagonal = _assembled(quadratic)
         adjacency = quadratic.coupling.topology.adjacency
-        order = adjacency.ordering(pairs, self._diagonal.shape[1])._borrow().factors()[2]
+        order = adjacency.ordering(pairs, self._diagonal.shape[1]).pattern[2]
         self._faces = FaceFactors(pairs, order)
         self._factors: dict[tuple[int, bytes], SparseFactor] = {}
 
