@@ -19,6 +19,8 @@ from dcr_lightning._linalg.compiled import (
 from dcr_lightning._linalg.lanes import WIDTH, sum_lanes
 from dcr_lightning._sparse import Multiplier, Pattern
 
+FEW = 4
+Four = tuple[float, float, float, float]
 _PANEL = 200
 _SLABS = 16
 """A sum over rows is split into so many, whatever the threads, so that its rounding is fixed."""
@@ -213,6 +215,12 @@ def _csr_product(
         for i in range(start, stop):
             result[i, 0] = gather_one(matrix, x, i, 0.0)
         return
+    if 1 < x.shape[1] <= FEW:
+        a, b, c, d = few_lanes(x)
+        for i in range(unsigned(start), unsigned(stop)):
+            sums = gather_few(matrix, x, i, (0.0, 0.0, 0.0, 0.0))
+            result[i, a], result[i, b], result[i, c], result[i, d] = sums
+        return
     for i in range(start, stop):
         gather(matrix, x, i, False, 0, x.shape[1], result[i])
 
@@ -229,6 +237,27 @@ def gather_one(matrix: Csr, x: Array, i: int, origin: float) -> float:
     if e < end:
         even += matrix.values[e] * (x[matrix.columns[e], 0] - origin)
     return even + odd
+
+
+@inlined
+def few_lanes(x: Array) -> tuple[int, int, int, int]:
+    """Four lanes that cover those of x, if it has 2 to `FEW`. To repeat one needs no branch."""
+    last = unsigned(x.shape[1] - 1)
+    return unsigned(0), unsigned(1), min(unsigned(2), last), last
+
+
+@inlined
+def gather_few(matrix: Csr, x: Array, i: int, origin: Four) -> Four:
+    """Σⱼ Mᵢⱼ (xⱼ − origin) for the `few_lanes`, which are twice as fast in plain registers."""
+    (a, b, c, d), (oa, ob, oc, od) = few_lanes(x), origin
+    e, end = unsigned(matrix.offsets[i]), matrix.offsets[i + unsigned(1)]
+    sa = sb = sc = sd = 0.0
+    while e < end:
+        value, j = matrix.values[e], matrix.columns[e]
+        sa, sb = sa + value * (x[j, a] - oa), sb + value * (x[j, b] - ob)
+        sc, sd = sc + value * (x[j, c] - oc), sd + value * (x[j, d] - od)
+        e += unsigned(1)
+    return sa, sb, sc, sd
 
 
 @inlined

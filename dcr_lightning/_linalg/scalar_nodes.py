@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dcr_lightning._linalg.compiled import Array, host, kernel, unsigned
+from dcr_lightning._linalg.compiled import Array, host, inlined, kernel, unsigned
 from dcr_lightning._linalg.levels import Coarsening, Level, Sweeper
 from dcr_lightning._linalg.multigrid import Relaxer, Smoother, System
-from dcr_lightning._linalg.products import Csr, gather, gather_one
+from dcr_lightning._linalg.products import FEW, Csr, few_lanes, gather, gather_few, gather_one
 from dcr_lightning._sparse import Multiplier
 
 
@@ -63,6 +63,14 @@ def _product(
         for i in range(unsigned(start), unsigned(stop)):
             result[i, 0] = ground[i, 0] * x[i, 0] - gather_one(graph, x, i, x[i, 0])
         return
+    if x.shape[1] <= FEW:
+        a, b, c, d = few_lanes(x)
+        for i in range(unsigned(start), unsigned(stop)):
+            xa, xb, xc, xd = own = x[i, a], x[i, b], x[i, c], x[i, d]
+            sa, sb, sc, sd = gather_few(graph, x, i, own)
+            result[i, a], result[i, b] = ground[i, a] * xa - sa, ground[i, b] * xb - sb
+            result[i, c], result[i, d] = ground[i, c] * xc - sc, ground[i, d] * xd - sd
+        return
     for i in range(unsigned(start), unsigned(stop)):
         gather(graph, x, i, True, 0, x.shape[1], result[i])
         for c in range(x.shape[1]):
@@ -80,11 +88,25 @@ def _smooth(
         for count in range(bottom - top if x.shape[1] == 1 else 0):
             i = unsigned(bottom - 1 - count if backward else top + count)
             x[i, 0] = (r[i, 0] + gather_one(graph, x, i, 0.0)) * reciprocal[i, 0]
-        for count in range(bottom - top if x.shape[1] > 1 else 0):
+        if 1 < x.shape[1] <= FEW:
+            _smooth_few(graph, top, bottom, backward, reciprocal, r, x)
+        for count in range(bottom - top if x.shape[1] > FEW else 0):
             i = unsigned(bottom - 1 - count if backward else top + count)
             gather(graph, x, i, False, first, last, pull)
             for c in range(unsigned(first), unsigned(last)):
                 x[i, c] = (r[i, c] + pull[c]) * reciprocal[i, c]
+
+
+@inlined
+def _smooth_few(
+    graph: Csr, top: int, bottom: int, backward: bool, reciprocal: Array, r: Array, x: Array
+) -> None:
+    a, b, c, d = few_lanes(x)
+    for count in range(bottom - top):
+        i = unsigned(bottom - 1 - count if backward else top + count)
+        sa, sb, sc, sd = gather_few(graph, x, i, (0.0, 0.0, 0.0, 0.0))
+        x[i, a], x[i, b] = (r[i, a] + sa) * reciprocal[i, a], (r[i, b] + sb) * reciprocal[i, b]
+        x[i, c], x[i, d] = (r[i, c] + sc) * reciprocal[i, c], (r[i, d] + sd) * reciprocal[i, d]
 
 
 @kernel

@@ -149,7 +149,10 @@ class Quadratic:
         holding = self.data_diagonal if self.ridge is None else self.data_diagonal + self.ridge
         if self.upper is None:
             return holding
-        return holding + (self.feasible.above(self.upper) == 0) * self.scale.square()
+        pinned = self.feasible.above(self.upper) == 0
+        if pinned.ndim == 2 and pinned.is_cpu and len(pinned) and pinned.eq(pinned[0]).all():
+            pinned = pinned[0]  # What follows from it is then found once for all.
+        return holding + pinned * self.scale.square()
 
     @cached_property
     def unreached(self) -> Tensor | None:

@@ -11,7 +11,7 @@ from scipy.optimize import lsq_linear
 
 from benchmarks import cases, field, scoring
 from benchmarks.certificate import certified
-from benchmarks.rows import FIELD
+from benchmarks.rows import FIELD, TERMS
 from benchmarks.solvers import OURS, SOLVERS
 from benchmarks.work import Answer
 
@@ -32,6 +32,20 @@ def assert_accurate(work, solvers):
 @pytest.mark.parametrize("name", FIELD)
 def test_all_solvers_reach_the_certified_solution_of_a_field_problem(name):
     assert_accurate(FIELD[name].work(SMALL.get(name, 0.01), seed=1), (OURS, *FIELD[name].peers))
+
+
+@pytest.mark.parametrize("name", TERMS)
+def test_all_solvers_reach_the_certified_solution_with_other_terms(name):
+    work = TERMS[name].work(0.001 if name == "plain_nnls" else 0.02, seed=1)
+    truth = certified(work)
+    peers = [peer for peer in TERMS[name].peers if peer != "walker-mg"]  # It needs pyamg.
+    for solver in map(SOLVERS.get, (OURS, *peers)):
+        prepare, tol = (
+            pkgutil.resolve_name(solver.function),
+            1e-12 if solver.has_tolerance else None,
+        )
+        answer = prepare(replace(work, solution=truth.x if solver.told else None), tol)()
+        assert scoring.score(work, answer, truth)["accurate"], solver.function
 
 
 @pytest.mark.parametrize(

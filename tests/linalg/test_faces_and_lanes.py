@@ -1,0 +1,55 @@
+"""Factors of a block, and the kernels for a few right-hand sides, against SciPy."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+import torch
+from numpy.testing import assert_allclose
+from scipy.sparse.linalg import spsolve_triangular
+
+import dcr_lightning as dcr
+from dcr_lightning._linalg.face_factor import FaceFactors
+from dcr_lightning._linalg.frame import Frame
+from dcr_lightning._linalg.products import add_multiple, dot
+from dcr_lightning._linalg.sparse_cholesky import Ordering
+
+GRAPH = dcr.Graph.grid(12, 12, jitter=0.5)
+L = scipy.sparse.csr_array(GRAPH.laplacian().to_dense().numpy())
+
+
+@pytest.mark.parametrize("share", [0.0, 0.5, 0.9, 1.0])
+def test_a_block_of_a_quasi_definite_matrix(share):
+    rng, A = np.random.default_rng(0), scipy.sparse.random_array((6, 144), density=0.3, rng=0)
+    eye = scipy.sparse.eye_array
+    matrix = scipy.sparse.block_array([[L @ L + eye(144), A.T], [A, -eye(6)]])
+    upper, inside = scipy.sparse.triu(matrix, 1, "coo"), rng.random(150) < share
+    pairs = np.stack(upper.coords)
+    faces = FaceFactors(pairs, Ordering(pairs, 150).pattern[2])
+    sides = rng.standard_normal((1, 150))
+    expected = sides[0].copy()
+    expected[inside] = np.linalg.solve(matrix.toarray()[inside][:, inside], expected[inside])
+    faces.factor(upper.data, matrix.diagonal(), inside).solve(sides, np.array([0]))
+    assert_allclose(sides[0], expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("lanes", range(1, 6))
+def test_products_and_sweeps(lanes):
+    x, ground = torch.from_numpy(np.random.default_rng(lanes).random((2, 144, lanes)))
+    frame = Frame(GRAPH._topology.adjacency, lanes, 1, True)
+    assert frame.adjacency.order is None
+    system = frame.scalar_system(frame.level(GRAPH.edge_weight), ground.T)
+    assert_allclose(system.product(x), L @ x.numpy() + (ground * x).numpy())
+    swept = system.smoother(x > 0)(x, None)
+    for lane in range(lanes):
+        lower = scipy.sparse.tril(L + scipy.sparse.diags_array(ground[:, lane].numpy()), 0, "csr")
+        assert_allclose(swept[:, lane], spsolve_triangular(lower, x[:, lane].numpy()))
+
+
+@pytest.mark.parametrize("lanes", [3, 70])
+def test_long_rows_that_lie_side_by_side(lanes):
+    left, right = torch.from_numpy(np.random.default_rng(0).random((2, 210_011 // lanes, lanes))).mT
+    factors = dot(left, right)
+    assert_allclose(factors, (left * right).sum(1, keepdim=True))
+    expected = left - factors * right
+    add_multiple(left, factors, right, -1)
+    assert_allclose(left, expected, atol=1e-9)
