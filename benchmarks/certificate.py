@@ -93,9 +93,10 @@ class _Program:
         """
         lower, upper, C = self.lower, self.upper, self.C
         pushed = x - ((self.product(x) - q) if C is None else 1e-9) / self.diagonal
-        low, high = pushed <= lower, pushed > upper
+        low, high = (pushed < lower) | (lower == upper), (pushed > upper) & (lower < upper)
         if C is not None:  # A row that sums to one has a free entry.
             low &= C.T @ (C @ ~low == 0) == 0
+        force = abs(q).max() or self.diagonal.max()  # With no data, pins of order 1 drive x.
         fewest, patience, solve_free = np.inf, 0, None
         for _ in range(_MAX_STEPS):
             free = ~(low | high)
@@ -105,9 +106,7 @@ class _Program:
             x = x - step
             gradient, inside = self.product(x) - q - pull, x.clip(lower, upper)
             inward = np.where(low, -gradient, gradient) * (lower < upper)
-            wrong = np.where(
-                free, abs(x - inside) > _SLACK * abs(x).max(), inward > _SLACK * abs(q).max()
-            )
+            wrong = np.where(free, abs(x - inside) > _SLACK * abs(x).max(), inward > _SLACK * force)
             count = np.count_nonzero(wrong)
             if count == 0 and norm(step) <= _CERTAINTY * norm(x):
                 return inside, solve_free

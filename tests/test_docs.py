@@ -36,6 +36,10 @@ def test_the_python_of_the_large_problems_page_runs():
     assert names["kernel"].grad.any()
 
 
+def test_the_python_of_the_terms_page_runs():
+    assert run_python_of("docs/terms.md")["trend"].converged
+
+
 @pytest.mark.parametrize("translation", range(1, len(python_of("docs/choosing.md"))))
 def test_a_translation_gives_the_answer_of_the_original(translation):
     blocks, names = python_of("docs/choosing.md"), {}

@@ -164,7 +164,9 @@ def warn_unreached(quadratic: Quadratic, names: Sequence[str] | None) -> None:
         return
     value = "uniform" if quadratic.sum_to_one else "0"
     if quadratic.lower is not None or quadratic.upper is not None:
-        value = "set by the bounds alone, or else 0," if value == "0" else "set by the bounds alone"
+        rest = quadratic.feasible.clamp(torch.zeros_like(quadratic.linear_term))
+        if quadratic.sum_to_one or (rest * quadratic.unreached).any():
+            value = "set by the bounds alone"
     elif quadratic.sum_to_one and quadratic.penalty is not LAPLACIAN:
         value = "set by the penalty alone"
     warn_unobserved(quadratic.split(quadratic.unreached).all(-2), names, value)

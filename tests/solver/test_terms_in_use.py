@@ -49,7 +49,7 @@ def test_a_float32_answer_is_exactly_on_its_bounds():
 def test_with_no_bounds_and_dependent_columns_x_does_not_run_off():
     A, b = randn(30, 4).abs() @ randn(4, 20).abs(), randn(20, 30)
     best = torch.linalg.pinv(A, rtol=1e-12) @ b.T
-    wide = scipy.sparse.random_array((300, 1200), density=0.02, rng=0)
+    wide = scipy.sparse.random_array((300, 1200), density=0.04, rng=0)
     for s, fit in [
         (dcr.solve(A, b, lower=-inf), (A @ best - b.T).square().sum(0) / 2),
         (dcr.solve(wide, randn(300), lower=-inf), 0.0),
