@@ -5,9 +5,9 @@
 
 FlashDeconv is given what its own `fit` would give its solver: log-CPM counts scaled by its gene
 weights, the graph of 6 nearest neighbours, its α and its l1. It keeps its default tolerance. Both
-start from a sparse Y and an adjacency matrix, so our time includes building the `Graph`. We run
-at the loosest tolerance that is at least as accurate, and at our default. An error is relative,
-to a solution whose KKT conditions are checked here in SciPy.
+start from a sparse Y and the graph in their own form, which for us is a list of edges: building
+the `Graph` is timed. We run at the loosest tolerance that is at least as accurate, and at our
+default. An error is relative, to a solution whose KKT conditions are checked here in SciPy.
 """
 
 import argparse
@@ -73,12 +73,13 @@ def race(spots: int, turns: int) -> list[dict[str, str]]:
     signatures, counts, places = tissue(spots)
     model = FlashDeconv(max_iter=1).fit(scipy.sparse.csr_matrix(counts), signatures.T, places)
     E, Y, W = model.X_repr_.T, model.Y_repr_.tocsr().astype(np.float64), model.adjacency_
+    edges = np.stack(scipy.sparse.triu(W, 1, "csr").nonzero())
     l1, lines = model.rho_sparsity * np.mean(np.sum(E**2, 0)), []
     for factor in 1, 100:
         alpha = factor * model.lambda_used_
 
         def ours(tol: float | None, alpha: float = alpha) -> np.ndarray:
-            graph = dcr.Graph.from_adjacency(W)
+            graph = dcr.Graph.from_edges(edges, num_nodes=spots)
             return dcr.unmix(E, Y, graph, alpha, l1=l1, tol=tol).x.numpy()
 
         def theirs(alpha: float = alpha) -> np.ndarray:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from dcr_lightning._sparse import Pattern, pick
-from dcr_lightning._tensors import Array, as_real, precise_dtype, sparse_entries
+from dcr_lightning._tensors import Array, as_real, csr_matrix, precise_dtype, sparse_entries
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,12 @@ class _Places:
             return torch.stack([pattern.multiply(values, column) for column in thin.T], dim=-1)
         parts = values.numpy(force=True), self.columns, self.offsets
         matrix = scipy.sparse.csr_array(parts, (len(self.offsets) - 1, self.width))
-        return torch.from_numpy((matrix.T if self.turned else matrix) @ thin.numpy(force=True))
+        if self.turned:  # torch would copy the matrix to turn it, but it has threads.
+            return torch.from_numpy(matrix.T @ thin.numpy(force=True))
+        index = (np.require(part, None, ["C", "W"]) for part in (matrix.indptr, matrix.indices))
+        offsets, columns = map(torch.from_numpy, index)
+        rows = csr_matrix(offsets, columns, values.detach().contiguous(), matrix.shape)
+        return rows @ thin.detach()
 
 
 class _Product(torch.autograd.Function):

@@ -95,6 +95,14 @@ def test_batches_and_transforms():
     close(*jacobians, 1e-7)
 
 
+def test_no_entries_and_repeated_ones():
+    assert not dcr.unmix(E, scipy.sparse.csr_array(Y.shape), GRAPH).x.any()
+    twice = scipy.sparse.csr_array((np.uint8([200, 200]), [1, 1], [0, *[2] * 6]), Y.shape)
+    solution = dcr.unmix(E, twice, GRAPH)
+    assert twice.nnz == 2
+    close(solution.objective, by_nnls(E, 400 * torch.eye(6)[0, :, None] * torch.eye(7)[1], None)[1])
+
+
 def test_a_stored_nan_needs_a_weight_of_zero():
     gap = scipy.sparse.csr_array(Y.index_fill(1, torch.tensor([2]), torch.nan))
     with pytest.raises(ValueError, match=r"Y\[0, 2\] is nan"):
