@@ -34,7 +34,7 @@ _GROUNDED = 0.1
 """A sweep alone serves an aggregate whose own terms are this share of its nodes' degrees."""
 _FEW = 0.1
 _FALLING = 0.6
-_CALL = 20_000
+_CALL = 60_000
 """The overhead of visiting a level, in multiplications."""
 
 
