@@ -19,6 +19,7 @@ from torch import Tensor
 from dcr_lightning._linalg.compiled import Array, host, kernel, unsigned
 from dcr_lightning._linalg.device_factor import Elimination
 from dcr_lightning._linalg.levels import Coarsening, Level
+from dcr_lightning._linalg.products import FEW, few_lanes
 from dcr_lightning._sparse import Multiplier
 
 Smoother = Callable[[Tensor, Tensor | None], Tensor]
@@ -179,11 +180,23 @@ def _prolong(
     start: int, stop: int, parent: Array, correction: Array, share: Array, x: Array
 ) -> None:
     last = unsigned(share.shape[1] - 1)
+    if 1 < x.shape[1] == share.shape[1] <= FEW:
+        a, b, c, d = few_lanes(x)
+        for i in range(unsigned(start), unsigned(stop)):
+            if parent[i] >= 0:
+                j = np.uint32(parent[i])
+                x[i, a], x[i, b], x[i, c], x[i, d] = (
+                    x[i, a] + share[i, a] * correction[j, a],
+                    x[i, b] + share[i, b] * correction[j, b],
+                    x[i, c] + share[i, c] * correction[j, c],
+                    x[i, d] + share[i, d] * correction[j, d],
+                )
+        return
     for i in range(unsigned(start), unsigned(stop)):
         if parent[i] < 0:
             continue
         if x.shape[1] == 1:
             x[i, 0] += share[i, 0] * correction[np.uint32(parent[i]), 0]
             continue
-        for c in range(unsigned(x.shape[1])):
-            x[i, c] += share[i, min(c, last)] * correction[np.uint32(parent[i]), c]
+        for lane in range(unsigned(x.shape[1])):
+            x[i, lane] += share[i, min(lane, last)] * correction[np.uint32(parent[i]), lane]

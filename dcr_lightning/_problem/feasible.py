@@ -10,6 +10,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
+Violation = Callable[[Tensor, Tensor], Tensor]
+
 
 @dataclass(frozen=True, eq=False)
 class Box:
@@ -53,6 +55,24 @@ class Box:
         """The projected gradient step, in the coordinates scale · x. It is 0 just at solutions."""
         step = torch.minimum(scale * self.above(x), pull / scale)
         return step if self.upper is None else step.maximum(scale * (x - self.upper))
+
+    def violation_near(self, x: Tensor, scale: Tensor, unit: Tensor) -> Violation:
+        """(change, remainder) ↦ the violation over `unit` at x + unit · change.
+
+        The gradient there is −unit · remainder. It is for inner loops, and passes no gradient.
+        """
+        ratio, opposite = scale / unit, -scale
+        low = self.above(x) * ratio
+        high = None if self.upper is None else (x - self.upper).mul_(ratio)
+
+        def violation(change: Tensor, remainder: Tensor) -> Tensor:
+            step, room = remainder / opposite, torch.addcmul(low, scale, change)
+            step.clamp_(max=room)
+            if high is None:
+                return step
+            return step.clamp_(min=torch.addcmul(high, scale, change, out=room))
+
+        return violation
 
     def at_bounds(self, x: Tensor, pull: Tensor) -> Tensor:
         """The part of `pull` that bounds resist: positive at lower ones, negative at upper ones."""
@@ -108,6 +128,15 @@ class Simplices(Box):
         level = torch.where(self._any(movable), self._most(highest), -self._most(lowest))
         mean = self._totals(gradient * inside) / self._totals(inside).clamp(min=1)
         return gradient - torch.where(self._any(inside), mean, level)
+
+    def violation_near(self, x: Tensor, scale: Tensor, unit: Tensor) -> Violation:
+        def violation(change: Tensor, remainder: Tensor) -> Tensor:
+            trial = torch.addcmul(x, unit, change)
+            return self.violation(trial, self.multiplier(trial, remainder * -unit), scale).div_(
+                unit
+            )
+
+        return violation
 
     def tangent(self, v: Tensor, free: Tensor) -> Tensor:
         return (v - self._totals(v * free) / self._totals(free).clamp(min=1)) * free

@@ -22,7 +22,7 @@ from dcr_lightning._linalg.cg import Stopping, conjugate_gradient
 from dcr_lightning._linalg.compiled import Array
 from dcr_lightning._linalg.products import dot
 from dcr_lightning._problem import Quadratic
-from dcr_lightning._problem.feasible import Box
+from dcr_lightning._problem.feasible import Box, Violation
 from dcr_lightning._solver.judge import Judge, Marks
 from dcr_lightning._solver.methods.base import Method
 from dcr_lightning._solver.methods.line_search import Step, projected_search
@@ -219,6 +219,7 @@ class Descent(Method):
         # Each row gets a unit size, so that none is lost beside another or out of range.
         unit = vector_norm(rhs * reciprocal, dim=-1, keepdim=True)
         unit = unit.where(unit > 0, 1)
+        near: Violation | None = None
 
         def within(v: Tensor) -> Tensor:
             """A mask is exact, but rounding in a preconditioner would let the sums drift."""
@@ -229,10 +230,10 @@ class Descent(Method):
             return dot(scaled, scaled)
 
         def wrong_face(change: Tensor, remainder: Tensor, left: Tensor) -> Tensor:
+            nonlocal near
             assert x is not None
-            trial = torch.addcmul(x, unit, change)
-            pull = feasible.multiplier(trial, remainder * -unit)
-            violation = feasible.violation(trial, pull, scale).div_(unit)
+            near = near or feasible.violation_near(x, scale, unit)
+            violation = near(change, remainder)
             return dot(violation, violation) > _WRONG_FACE**2 * left
 
         goal = (goal.unsqueeze(-1) / unit).clamp(min=10 * torch.finfo(rhs.dtype).eps).square()
