@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Self
 
 import numpy as np
@@ -89,6 +89,11 @@ class Design(ABC):
         """Whether each row of A is known to read at most one node, as those of a mask do."""
         return False
 
+    @property
+    def thinned(self) -> "Design":
+        """The same A without its zeros, if a sparse factor could use that. For no gradient."""
+        return self
+
     def check(self) -> None:
         require_finite(self.values, "A")
 
@@ -149,6 +154,18 @@ class Dense(Design):
 
     def dense(self) -> Tensor:
         return self.values
+
+    @cached_property
+    def thinned(self) -> Design:
+        (m, n), values = self.shape, self.values
+        if not (values.is_cpu and values.ndim == 2 and 0 < m <= n / 4):
+            return self
+        if 4 * values.count_nonzero() > m * n or not values.any():
+            return self
+        rows, columns = values.nonzero().T
+        return Sparse(
+            self.shape, values[rows, columns], Pattern(rows.numpy(), columns.numpy(), (m, n))
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -45,7 +45,7 @@ def dense(quadratic: Quadratic) -> float:
 
 def sparse(quadratic: Quadratic) -> float:
     """Infinite where the factor would fill in, and where there is no compiled route."""
-    design, topology = quadratic.design, quadratic.coupling.topology
+    design, topology = quadratic.design.thinned, quadratic.coupling.topology
     local, (m, n) = is_local(quadratic), design.shape
     if (
         not runs_compiled(quadratic.b)
@@ -96,7 +96,7 @@ def iterating(quadratic: Quadratic) -> tuple[float, int]:
             1.5 * design.values.shape[-1] if isinstance(design, Sparse) else 30 * (m + n)
         )
     stiff = (
-        not isinstance(design, Dense)
+        not isinstance(design.thinned, Dense)
         and (quadratic.graph_diagonal.sum(-1) > quadratic.data_diagonal.sum(-1) / 2).any()
     )
     # Constants on aggregates are no coarse space for curvature, so a cycle leaves it stiff.

@@ -14,6 +14,8 @@ import torch
 from torch import nn
 
 import dcr_lightning as dcr
+from benchmarks.certificate import certified
+from benchmarks.terms import few_chords
 from tests.solver.helpers import EDGE, close, randn, tensor
 
 PATH = dcr.Graph.chain(4)
@@ -56,6 +58,14 @@ def test_with_no_bounds_and_dependent_columns_x_does_not_run_off():
     ]:
         close(s.objective, fit, 1e-12)
         assert s.x.abs().max() < 1e4
+
+
+def test_a_dense_A_of_mostly_zeros_takes_the_sparse_factor():
+    work = few_chords(np.random.default_rng(0), 0.8).first(1)
+    graph, terms = dcr.Graph.from_edges(work.edges), {"upper": work.upper, "penalty": "squared"}
+    s = dcr.solve(work.A.toarray(), work.b, graph, work.alpha, **terms)
+    assert s.method == "sparse-cholesky"
+    close(s.x, certified(work, s.x.numpy()).x)
 
 
 def test_a_huge_ridge_is_a_pin():

@@ -100,6 +100,11 @@ class Descent(Method):
         return 1
 
     @property
+    def knows_face(self) -> bool:
+        """Whether it is certain that no bound but a pin holds an entry."""
+        return False
+
+    @property
     def spent(self) -> bool:
         return self._budget <= 0
 
@@ -239,7 +244,8 @@ class Descent(Method):
         goal = (goal.unsqueeze(-1) / unit).clamp(min=10 * torch.finfo(rhs.dtype).eps).square()
         limit = min(self._budget, 30 if self.exact else 5000)
         limit, block = (1, 2) if unchecked else (limit, self.block)
-        stopping = Stopping(size, goal, limit, block, None if x is None else wrong_face)
+        enough = None if x is None or self.knows_face else wrong_face
+        stopping = Stopping(size, goal, limit, block, enough)
         change, unfinished, used = conjugate_gradient(
             self.product if x is None or not self._is_open else self._damped_product,
             lambda r: within(inverse(within(r))),

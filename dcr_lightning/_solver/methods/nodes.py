@@ -22,6 +22,7 @@ from dcr_lightning._linalg.multigrid import Relaxer, System
 from dcr_lightning._linalg.scalar_nodes import ScalarNodes
 from dcr_lightning._problem import Quadratic
 from dcr_lightning._problem.mixture import Mixing
+from dcr_lightning._problem.penalty import LAPLACIAN
 from dcr_lightning._solver.methods.descent import Descent
 from dcr_lightning._sparse import Multiplier
 
@@ -55,6 +56,21 @@ class Nodes(Descent):
     @property
     def block(self) -> int:
         return 1 if self.scale.is_cpu or self.exact else 3
+
+    @cached_property
+    def knows_face(self) -> bool:
+        """With a mask and L, x lies between the least and the largest of the data and the pins."""
+        quadratic, q = self.quadratic, self.quadratic.linear_term
+        if quadratic.penalty is not LAPLACIAN or not isinstance(self._system, ScalarNodes):
+            return False
+        if quadratic.lower is quadratic.upper is None:
+            return bool(q.min() >= 0)
+        lower, upper = quadratic.feasible.bounds(q)
+        pinned, ground = lower == upper, quadratic.data_diagonal
+        ground = ground if quadratic.ridge is None else ground + quadratic.ridge
+        low, high = lower.where(~pinned, -math.inf).max(), upper.where(~pinned, math.inf).min()
+        values = torch.where(pinned, lower, q / ground)  # NaN where nothing pulls, and so no test.
+        return bool(low <= high and not ((values < low) | (values > high)).any())
 
     def enter(self, v: Tensor) -> Tensor:
         return self._frame.enter(v)

@@ -90,7 +90,7 @@ def _assembled(quadratic: Quadratic) -> tuple[Array, Array, Array]:
             (grams[..., *upper] * mass.unsqueeze(-1)).flatten(-2),
         ]
     elif not design.has_diagonal_gram:
-        if isinstance(design, Sparse):
+        if isinstance(design := design.thinned, Sparse):
             rows, columns, values = (
                 design.pattern.rows.array,
                 design.pattern.columns.array,
