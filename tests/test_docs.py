@@ -52,6 +52,10 @@ def test_a_translation_gives_the_answer_of_the_original(translation):
         torch.testing.assert_close(*gradients, atol=1e-5, rtol=0)
 
 
+def test_the_python_of_the_metrics_page_runs():
+    assert run_python_of("docs/metrics.md")["report"].compute()["RelativeSolutionError"] < 1e-6
+
+
 def test_the_interface_page_is_current():
     assert interface.PAGE.read_text("utf-8") == interface.page(), "run python -m docs.interface"
 
