@@ -8,14 +8,19 @@ weights, the graph of 6 nearest neighbours, its α and its l1. It keeps its defa
 start from a sparse Y and the graph in their own form, which for us is a list of edges: building
 the `Graph` is timed. We run at the loosest tolerance that is at least as accurate, and at our
 default. An error is relative, to a solution whose KKT conditions are checked here in SciPy.
+
+FlashDeconv asks for an older NumPy than it needs, so: pip install --no-deps flashdeconv
 """
 
 import argparse
 import multiprocessing
+import pickle
 import statistics
+import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -115,12 +120,19 @@ def race(spots: int, turns: int) -> list[dict[str, str]]:
     return lines
 
 
-def footprint(spots: int, genes: int, density: float) -> dict[str, str]:
-    """Of a process that simulates the counts, builds the graph and solves with gene weights."""
+def save_tissue(path: Path, *size: Any) -> None:
+    with path.open("wb") as file:
+        pickle.dump(tissue(*size), file, protocol=5)
+
+
+def footprint(path: Path) -> dict[str, str]:
+    """Of a process that loads the counts, builds the graph and solves with gene weights."""
     small = tissue(2000, 100, 0.2)  # The kernels are loaded, or compiled, before the clock starts.
     dcr.unmix(*small[:2], dcr.Graph.knn(small[2], NEIGHBOURS), 0.01)
-    E, Y, places = tissue(spots, genes, density)
-    before, start = _peak_bytes(), time.perf_counter()
+    with path.open("rb") as file:
+        E, Y, places = pickle.load(file)
+    spots, genes = Y.shape
+    before = _peak_bytes()
     weights = 1 / E.mean(1)
     alpha = 0.1 * np.mean(weights @ E**2) / NEIGHBOURS
     dcr.unmix(E, Y, dcr.Graph.knn(places, NEIGHBOURS), alpha, weights=weights)
@@ -130,7 +142,6 @@ def footprint(spots: int, genes: int, density: float) -> dict[str, str]:
         "Y": megabytes(Y.data.nbytes + Y.indices.nbytes + Y.indptr.nbytes),
         "Peak before the solve": megabytes(before),
         "Peak": megabytes(_peak_bytes()),
-        "Time": duration(time.perf_counter() - start),
     }
 
 
@@ -154,8 +165,15 @@ def main() -> None:
         print(markdown(race(args.spots or 100_000, args.turns)))
         return
     sizes = (10_000, 8_000, 0.003), (args.spots or 1_000_000, GENES, DENSITY)
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as new:
-        print(markdown([new.submit(footprint, *size).result() for size in sizes]))
+    spawn, lines = multiprocessing.get_context("spawn"), []
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        ProcessPoolExecutor(1, spawn, max_tasks_per_child=1) as fresh,
+    ):
+        for size in sizes:
+            fresh.submit(save_tissue, Path(folder, "tissue"), *size).result()
+            lines.append(fresh.submit(footprint, Path(folder, "tissue")).result())
+    print(markdown(lines))
 
 
 if __name__ == "__main__":

@@ -56,6 +56,11 @@ def test_the_python_of_the_metrics_page_runs():
     assert run_python_of("docs/metrics.md")["report"].compute()["RelativeSolutionError"] < 1e-6
 
 
+def test_the_python_of_the_cell_types_page_runs():
+    names = run_python_of("docs/cell-types.md")
+    assert (names["X"].numpy() - names["places"]).std() < 0.1
+
+
 def test_the_interface_page_is_current():
     assert interface.PAGE.read_text("utf-8") == interface.page(), "run python -m docs.interface"
 

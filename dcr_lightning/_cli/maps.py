@@ -74,7 +74,7 @@ def _painter(tissue: Tissue) -> tuple[_Painter, float]:
 
     if len(points) <= _MOST_DISCS:
         return discs, height / width
-    side = max(2 * spacing, max(width, height) / _MOST_PIXELS)
+    side = max(3.5 * spacing, max(width, height) / _MOST_PIXELS)  # Few pixels are then empty.
     grid = math.ceil(height / side), math.ceil(width / side)
     pixels = np.ravel_multi_index(tuple(((points - low) / side).astype(int).T[::-1]), grid)
     members = np.ma.masked_equal(np.bincount(pixels, minlength=math.prod(grid)), 0)

@@ -1,5 +1,6 @@
 """From the files of ``dcr unmix`` to E, Y and the weights."""
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,7 +11,7 @@ from dcr_lightning._io import Dialect, FilePath
 from dcr_lightning._io.cell_types import read_types
 from dcr_lightning._io.counts import read_profiles, stored
 from dcr_lightning._io.genes import pair_genes
-from dcr_lightning._io.names import require_distinct
+from dcr_lightning._io.names import folded, require_distinct
 from dcr_lightning._io.profiles import Profiles
 from dcr_lightning._io.source import FileError, Source, listed
 
@@ -124,11 +125,20 @@ def _line(profiles: Profiles, axis: int, noun: str) -> str:
     return f"{profiles.source.path}: {'; '.join(parts)}"
 
 
+def _spelling(name: str) -> str:
+    return folded(name).rstrip(".")
+
+
 def _means(source: Source, cells: Sequence[str], profiles: Any) -> tuple[list[str], Any]:
     """The types in order, and the mean profile of each."""
     types = sorted(set(cells) - {""}, key=lambda n: (len(n) * n.isdecimal(), n.casefold(), n))
     if not types:
         raise source.error("no cell has a type")
+    spellings = Counter(map(_spelling, types))
+    if alike := [repr(name) for name in types if spellings[_spelling(name)] > 1]:
+        source.warn(f"these are read as different types: {listed(alike)}; if they are one, rename")
+    if len(types) == len(cells) > 1:
+        source.warn("no two cells have the same type; is that the right column (--labels)?")
     place = {name: at for at, name in enumerate(types)}
     members = np.array([(place[name], at) for at, name in enumerate(cells) if name]).T
     if lacking := len(cells) - members.shape[1]:

@@ -139,6 +139,18 @@ def test_anndata_with_other_coordinates_and_with_logarithms(unmix, dcr):
     assert "as in spots.h5ad:counts" in err
 
 
+@pytest.mark.parametrize(
+    ("types", "warning"),
+    [("B b B A A", "different types: 'B', 'b'"), ("v w x y z", "no two cells")],
+)
+@pytest.mark.usefixtures("unmix")
+def test_doubtful_types_draw_a_warning(dcr, types, warning):
+    CELLS.assign(kind=types.split()).to_csv("cells.csv")
+    assert (
+        warning in dcr(f"{RUN} --observations Y.csv --reference cells.csv --labels kind {LINE}")[2]
+    )
+
+
 def test_the_files_of_10x(unmix):
     counts, ids = scipy.sparse.csc_array(Y.T.to_numpy()), [f"id{at}" for at in range(5)]
     Path("run").mkdir()
