@@ -20,9 +20,9 @@ lint: $(VENV)/.installed-test
 docs: $(VENV)/.installed-docs
 	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs site
 
-# qpth's metadata asks for a NumPy that is too old for the rest, though it runs on a new one.
+# These two ask for a NumPy that is too old for the rest, though they run on a new one.
 bench: $(VENV)/.installed-benchmarks
-	$(INSTALL) --no-deps qpth
+	$(INSTALL) --no-deps qpth flashdeconv
 	$(BIN)/python -m benchmarks $(ARGS)
 
 $(BIN)/python:
