@@ -1,17 +1,18 @@
 """Least squares whose rows differ in weight by any factor.
 
-Householder's QR, with the rows sorted by size and the columns pivoted, changes each row only by its
-own rounding (Powell and Reid; Cox and Higham). The normal equations would lose the light ones.
+Householder's QR, with both rows and columns pivoted, changes each row only by its own rounding
+(Powell and Reid). The normal equations would lose the light rows. So would LAPACK's QR, which
+pivots no rows, wherever a heavy row is left over with a residual.
 """
 
 import numpy as np
 import scipy.linalg
 from scipy.linalg.lapack import dormqr
 
-from dcr_lightning._linalg.compiled import Array
+from dcr_lightning._linalg.compiled import INTERRUPTIBLE_WORK, Array, inlined, kernel
 
 _NOISE = 1e-13
-"""A pivot below this share of both its row and its column is rounding."""
+"""A difference below this share of both its row and its column is rounding, and is dropped."""
 
 
 class Graded:
@@ -21,24 +22,19 @@ class Graded:
     """
 
     def __init__(self, matrix: Array, roots: Array) -> None:
-        self._roots, self._height = roots, len(matrix)
+        self._roots, self._height, n = roots, len(matrix), len(roots)
         stacked = np.concatenate([matrix, np.diag(roots)[roots > 0]])
-        magnitudes = np.abs(stacked)
-        sizes, lengths = magnitudes.max(1, initial=0), magnitudes.max(0, initial=0)
-        self._rows, self._columns = np.argsort(-sizes, kind="stable"), np.flatnonzero(lengths)
-        while len(self._columns):
-            chosen = stacked[np.ix_(self._rows, self._columns)]
-            (self._reflectors, self._tau), self._upper, pivots = scipy.linalg.qr(
-                chosen, mode="raw", pivoting=True, overwrite_a=True, check_finite=False
-            )
-            columns, rank = self._columns[pivots], len(self._tau)
-            level = np.minimum(sizes[self._rows[:rank]], lengths[columns[:rank]])
-            real = (np.abs(self._upper.diagonal()) > _NOISE * level) | (roots[columns[:rank]] > 0)
-            self._columns = np.concatenate([columns[:rank][real], columns[rank:]])
-            if real.all():
-                self._columns = columns[:rank]
-                break
-        self.singular = len(self._columns) < len(roots)
+        sizes, lengths = (np.abs(stacked).max(axis, initial=0) for axis in (1, 0))
+        self._rows, columns, tau = np.arange(len(stacked)), np.arange(n), np.zeros(n)
+        state = stacked, tau, self._rows, columns, np.stack([sizes, sizes]), lengths
+        stride = 1 + INTERRUPTIBLE_WORK // (1 + matrix.size)
+        for start in range(0, n, stride):
+            _reflect(start, min(start + stride, n), *state)
+        rank = np.count_nonzero(tau)
+        self._factor, self._tau = np.asfortranarray(stacked[:, :rank]), tau[:rank]
+        self._upper = np.asfortranarray(self._factor[:rank])
+        self._columns, self._left_out = columns[:rank], columns[rank:]
+        self._dependent, self.singular = matrix[:, self._left_out], rank < n
 
     def solve(self, target: Array, force: Array) -> tuple[Array, Array]:
         """Minimise ½‖matrix y − target‖² + ½‖roots y‖² − forceᵀy. Returns y, and matrix y − target.
@@ -49,7 +45,7 @@ class Graded:
         if not rank:
             return y, -target
         side = np.concatenate([target, force[rooted] / self._roots[rooted]])
-        rotated, upper = self._rotate(side[self._rows], "T"), self._upper[:, :rank]
+        rotated, upper = self._rotate(side[self._rows], "T"), self._upper
         loose = np.where(rooted, 0, force)[self._columns]
         extra = scipy.linalg.solve_triangular(upper, loose, trans="T", check_finite=False)
         top = rotated[:rank] + extra
@@ -57,6 +53,74 @@ class Graded:
         side[self._rows] = self._rotate(np.concatenate([extra, -rotated[rank:]]), "N")
         return y, side[: self._height]
 
+    def ray(self, force: Array) -> Array:
+        """A y that changes no row, and along which the force does work. 0 if there is none."""
+        work = (
+            force[self._left_out] - self.solve(np.zeros(self._height), force)[1] @ self._dependent
+        )
+        work *= np.abs(work) > 1e-9 * np.abs(force).max()
+        y = self.solve(-self._dependent @ work, 0 * force)[0]
+        y[self._left_out] = work
+        return y
+
     def _rotate(self, v: Array, transposed: str) -> Array:
-        reflectors = self._reflectors[:, : len(self._tau)]
-        return dormqr("L", transposed, reflectors, self._tau, v[:, None], 1)[0][:, 0]
+        return dormqr("L", transposed, self._factor, self._tau, v[:, None], 1)[0][:, 0]
+
+
+@kernel
+def _reflect(
+    start: int, stop: int, a: Array, tau: Array, rows: Array, columns: Array, sizes: Array,
+    lengths: Array,
+) -> None:  # fmt: skip
+    """Steps of the factorisation, in LAPACK's layout. They touch no row that is 0 in their column.
+
+    `sizes` has each row's largest entry now and so far, and `lengths` each column's at the start.
+    """
+    largest, level, sums = sizes[0], sizes[1], np.empty(a.shape[1])
+    for k in range(start, min(stop, len(a))):
+        p = q = k
+        for i in range(k, len(a)):
+            p = i if largest[i] > largest[p] else p
+        if not largest[p]:
+            return
+        for j in range(k, a.shape[1]):
+            q = j if abs(a[p, j]) > abs(a[p, q]) else q
+        for j in range(a.shape[1]):
+            a[k, j], a[p, j] = a[p, j], a[k, j]
+        for i in range(len(a)):
+            a[i, k], a[i, q] = a[i, q], a[i, k]
+        rows[k], rows[p], columns[k], columns[q] = rows[p], rows[k], columns[q], columns[k]
+        largest[p], level[p], lengths[q] = largest[k], level[k], lengths[k]
+
+        pivot, square, top, later = a[k, k], 0.0, a[k, k + 1 :], sums[k + 1 :]
+        for i in range(k, len(a)):
+            square += (a[i, k] / pivot) ** 2
+        tau[k], a[k, k] = 1 + 1 / np.sqrt(square), -pivot * np.sqrt(square)
+        for j in range(len(top)):
+            later[j] = top[j]
+        for i in range(k + 1, len(a)):
+            a[i, k] /= pivot - a[k, k]
+            row, share = a[i, k + 1 :], a[i, k]
+            for j in range(len(row) if share else 0):
+                later[j] += share * row[j]
+        for j in range(len(top)):
+            top[j] -= tau[k] * later[j]
+        for i in range(k + 1, len(a)):
+            if a[i, k]:
+                largest[i] = _subtract(
+                    a[i, k + 1 :], tau[k] * a[i, k], later, level[i], lengths[k + 1 :]
+                )
+                level[i] = max(level[i], largest[i])
+
+
+@inlined
+def _subtract(row: Array, share: float, other: Array, level: float, lengths: Array) -> float:
+    """row −= share · other, less what is noise. Returns its largest entry."""
+    bits, most = row.view(np.int64), 0
+    for j in range(len(row)):
+        value = row[j] - share * other[j]
+        noise = _NOISE * min(level, lengths[j], 1e3 * abs(row[j]))
+        row[j] = value if abs(value) > noise else 0.0
+    for j in range(len(row)):  # A maximum of integers vectorises, and they order as the sizes do.
+        most = max(most, bits[j] & 0x7FFFFFFFFFFFFFFF)
+    return np.int64(most).view(np.float64)

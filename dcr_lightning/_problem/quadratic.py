@@ -135,7 +135,8 @@ class Quadratic:
         """The diagonal of the coupling."""
         topology, weight, excess = self.coupling
         degrees = self.in_each_channel(topology.degrees(weight))
-        return degrees if excess is None else (degrees + excess).clamp(min=0)
+        diagonal = degrees if excess is None else degrees + excess
+        return diagonal if self.penalty is LAPLACIAN else diagonal.clamp(min=0)
 
     @cached_property
     def scale(self) -> Tensor:

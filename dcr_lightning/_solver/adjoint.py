@@ -55,8 +55,9 @@ class FaceSystem:
                 index = None if len(rows) == len(v) else torch.from_numpy(rows).to(v.device)
                 found, solved = self._refine(method, index, select_rows(v, index), pending[rows])
                 if (unsure := solved & self._unsure[rows]).any():
+                    survey = self._record.survey
                     found, right = self._polish(method, index, select_rows(v, index), found, unsure)
-                    solved &= ~(unsure & ~right & self._record.survey.uneven[rows])
+                    solved &= ~(unsure & ~right & (survey.uneven | survey.spread)[rows])
                 places, chosen = (
                     torch.from_numpy(i).to(v.device) for i in (rows[solved], solved.nonzero()[0])
                 )
@@ -137,7 +138,10 @@ class FaceSystem:
             )
             goal = self._tol * size + 100 * self._eps * length
             # A huge u has a small backward error even where no solution exists.
-            sound = wanted & (length * self._eps < 1e-4 * size)
+            # float32 has no digits to spare for that test, so a small true residual also serves.
+            rounding = length * self._eps
+            small = np.maximum(rounding, residual) < self._eps**0.25 * size
+            sound = wanted & ((rounding < 1e-4 * size) | small)
             running = sound & (residual > goal) & (residual < before / 4)
             if not running.any():
                 return u, sound & (residual <= goal)

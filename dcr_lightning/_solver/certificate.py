@@ -22,11 +22,14 @@ _MEASURABLE = 1e-2
 """Past this amplification times eps, a solve with H says nothing."""
 
 
-def certify(judge: Judge, method: Method, rows: Array) -> None:
-    """Settle those of the method's instances whose x it can show to be right."""
+def certify(judge: Judge, method: Method, rows: Array) -> Array:
+    """Settle those of the method's instances whose x it can show to be right.
+
+    Returns those that are beyond any method that forms H.
+    """
     wanted = (judge.doubtful() & (judge.marks.residual <= judge.tol))[rows]
     if not wanted.any():
-        return
+        return wanted
     quadratic, (x, gradient) = method.quadratic, judge.start(rows)
     feasible, eps = quadratic.feasible, torch.finfo(x.dtype).eps
     # An entry on a bound may belong off it, if its multiplier is within the gradient's own error.
@@ -36,12 +39,13 @@ def certify(judge: Judge, method: Method, rows: Array) -> None:
     margin = (10 * growth * (violation + eps * (scaled + quadratic.gauge.data)))[:, None]
     free = feasible.face(x, pull * (pull.abs() > margin * quadratic.scale))
     free = free if quadratic.unobserved is None else free & ~quadratic.unobserved
-    held = (quadratic.graph_diagonal > 0) & free
-    loose, unheld = read(
+    loose, terms, excess = read(
         (free & ~feasible.interior(x)).any(-1),
-        (free & ~held).sum(-1) - (quadratic.weights > 0).sum(-1) - _sums(method),
+        quadratic.l1[..., 0] + quadratic.graph_diagonal.sum(-1),
+        free.sum(-1) - (quadratic.weights > 0).sum(-1) - _sums(method),
     )
-    if (singular := wanted & (unheld > 0) & ~judge.survey.weak[rows]).any():
+    # With no term but the misfit, and more unknowns than rows, x is not unique.
+    if (singular := wanted & (excess > 0) & (terms == 0)).any():
         singular &= ~judge.survey.heavy[rows]
         judge.settle(rows[singular], np.inf)
         wanted &= ~singular
@@ -50,12 +54,14 @@ def certify(judge: Judge, method: Method, rows: Array) -> None:
     amplification = np.where(shown, measured, judge.amplification[rows])
     if (unknown := wanted & ~shown & (amplification * eps > _MEASURABLE)).any():
         amplification = np.where(unknown, _probe(method, free, unknown), amplification)
-    wanted &= amplification * eps <= _MEASURABLE
+    beyond = wanted & ~(amplification * eps <= _MEASURABLE)
+    wanted &= ~beyond
     judge.amplification[rows[wanted]] = amplification[wanted]
     error = judge.errors()[rows]
     judge.settle(rows[good := wanted & (error <= judge.promise / 2)], error[good])
     if (wanted := wanted & ~good).any():
         _correct(judge, method, rows, free, wanted)
+    return beyond
 
 
 def correction(
@@ -76,21 +82,35 @@ def _sums(method: Method) -> int:
 
 
 def _probe(method: Method, free: Tensor, running: Array) -> Array:
-    """Noise has a share of about 1 in each eigenvector, so none hides if far less of it is left."""
-    quadratic, generator = method.quadratic, torch.Generator().manual_seed(0)
+    """The amplification, or infinity, by two steps of inverse iteration.
+
+    Noise has a share of about 1 in each eigenvector, so none hides if far less of it is left. Its
+    mean gives it more of those that are constant on a cluster.
+    """
+    scale, generator = method.quadratic.scale, torch.Generator().manual_seed(0)
+    noise = torch.randn(free.shape[-1], generator=generator, device="cpu").to(scale) + 1
+    z, first = _inverse(method, free, noise, _GAIN, running)
+    z = z / vector_norm(z, dim=-1, keepdim=True).clamp(min=1)
+    second = _inverse(method, free, z, 0.1, running & np.isfinite(first))[1]
+    return np.where(np.isfinite(first), np.maximum(second, 1), np.inf)
+
+
+def _inverse(
+    method: Method, free: Tensor, z: Tensor, goal: float, running: Array
+) -> tuple[Tensor, Array]:
+    """Solve with H scaled to a unit diagonal. The length is infinite where that fails."""
+    quadratic, eps = method.quadratic, torch.finfo(z.dtype).eps
     scale, tangent = quadratic.scale, quadratic.feasible.tangent
-    v = tangent(
-        torch.randn(free.shape[-1], generator=generator, device="cpu").to(scale) * scale, free
-    )
+    v = tangent(z * scale, free)
     u, left, size = torch.zeros_like(v), v, np.inf
     for _ in range(_CORRECTIONS):
-        u = u + method.solve_face(free, left, v.new_full((len(v),), 1e-3), running)
-        left, last = tangent(v - quadratic.product(u), free).nan_to_num(), size
+        u = u + method.solve_face(free, left, v.new_full((len(v),), goal / 2), running)
+        left, last = tangent(v - quadratic.product(u), free), size
         size, length = read(*(vector_norm(t, dim=-1) for t in (left / scale, scale * u)))
-        if not (running := running & (size > 1e-2) & (size < last / 4)).any():
+        solved, left = size <= goal + 10 * eps * length, left.nan_to_num(0.0, 0.0, 0.0)
+        if not (running := running & ~solved & (size < last / 4)).any():
             break
-    eps = torch.finfo(v.dtype).eps
-    return np.where(size <= np.maximum(1e-2, 10 * eps * length), np.maximum(length, 1), np.inf)
+    return (scale * u).nan_to_num(0.0, 0.0, 0.0), np.where(solved, length, np.inf)
 
 
 def _correct(judge: Judge, method: Method, rows: Array, free: Tensor, running: Array) -> None:

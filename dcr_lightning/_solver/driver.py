@@ -69,17 +69,18 @@ def minimize(
         if survey.hopeless.any():
             names += elimination.settle(judge, survey.hopeless, cold=True)
         pending = (judge.wants_more() | judge.doubtful()).nonzero()[0]
+        beyond = np.zeros(judge.count, bool)
         for stage in (stages or plan(quadratic, pseudoinverse)) if len(pending) else ():
             names.append(stage.method.name)
             for visit in visits_of(stage, quadratic, pending):
                 _rounds(judge, stage, *visit)
                 if not visit.method.spent:
-                    certify(judge, *visit)
+                    beyond[visit.rows] = certify(judge, *visit)
                 if record is not None and len(visit.rows) == len(pending):
                     record.visits.append(visit)
-            if not len(pending := judge.wants_more().nonzero()[0]):
+            if not len(pending := (judge.wants_more() & ~beyond).nonzero()[0]):
                 break
-        if (doubtful := judge.doubtful() & ~survey.hopeless).any():
+        if (doubtful := judge.doubtful()).any():
             names += elimination.settle(judge, doubtful, cold=False)
         if record is not None:
             record.survey, record.elimination = survey, elimination

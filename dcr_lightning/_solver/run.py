@@ -72,6 +72,8 @@ class Run:
         batch = quadratic.batch_shape
         with without_tracking(quadratic), without_autocast(quadratic.b.device):
             flat = checked_and_flattened(quadratic, self.dtype)
+            if flat.sum_to_one:  # l1 Σx is then a constant, which would only drown weak forces.
+                flat = replace(flat, l1=torch.zeros_like(flat.l1))
             if x0 is not None:
                 require_finite(x0, "x0")
                 x0 = x0.detach().expand(*batch, -1).reshape(math.prod(batch), x0.shape[-1])

@@ -17,7 +17,6 @@ from torch import Tensor
 from dcr_lightning._linalg.adjacency import Adjacency
 from dcr_lightning._linalg.compiled import EPS, Array
 from dcr_lightning._linalg.elimination import Eliminated, eliminate, elimination_cost, headroom
-from dcr_lightning._linalg.graded import Graded
 from dcr_lightning._problem import Quadratic
 from dcr_lightning._problem.design import Design, Identity, Sparse
 from dcr_lightning._problem.mixture import Mixing
@@ -27,7 +26,6 @@ _ENTRIES = 5e7
 """The most in any one matrix."""
 _AUGMENTED = 1e4
 """The weight of a node's sum over its diagonal. Each pass shrinks the sum's error by as much."""
-_PASSES = 12
 
 
 class BeyondError(Exception):
@@ -49,6 +47,7 @@ class Stack:
         design, topology = quadratic.design, quadratic.topology
         self.size, k = design.shape[1], design.channels
         self.unit = headroom(float(values(quadratic.scale).max()) ** 2)
+        self.diagonal = values(quadratic.scale) ** 2 * self.unit
         alpha = values(quadratic.alpha)[0] * self.unit
         blocks = [(_matrix(design), values(quadratic.weights) * self.unit)]
         if quadratic.ridge is not None:
@@ -63,10 +62,10 @@ class Stack:
             blocks.append((rows, np.full(rows.shape[0], alpha)))
         if quadratic.sum_to_one:
             sums = scipy.sparse.kron(scipy.sparse.eye_array(self.size // k), np.ones((1, k)), "csr")
-            blocks.append((sums, _sum_weights(quadratic, root is None) * self.unit))
+            blocks.append((sums, self.diagonal[::k] * _sum_weights(quadratic, root is None)))
         self.rows = csr_array(scipy.sparse.vstack([rows for rows, _ in blocks], "csr", np.float64))
         self.rows.eliminate_zeros()
-        self.columns = self.rows.T.tocsr()
+        self.columns, self.magnitudes = self.rows.T.tocsr(), abs(self.rows)
         self.w = np.concatenate([w for _, w in blocks])
         self.sums = np.arange(len(self.w) - len(blocks[-1][1]) * quadratic.sum_to_one, len(self.w))
 
@@ -74,6 +73,12 @@ class Stack:
         self.far = np.flatnonzero((lengths > 1) & (not fold))
         self.near = np.where((lengths > 1) & (not fold), 0, self.w)
         self.signed = fold and bool((lengths > 1).any())
+        self.is_mask = not (lengths > 1).any()
+        """Whether no row reads two entries, so that nothing is ever subtracted."""
+        self.given = root is None
+        """Whether its numbers are the inputs, and not a graph's weights that were summed."""
+        self.full = not fold and bool((lengths[self.far] == self.size).all())
+        """Whether QR has no zero to fill, so that its rounding is as a change of the inputs."""
         pairs, self._folded = self.edges, None
         if self.signed:
             if np.square(lengths, dtype=np.float64).sum() > 4 * _ENTRIES:
@@ -89,30 +94,30 @@ class Stack:
         self.ordering = topology.adjacency.ordering(pairs, self.size)
 
     def terms(self, quadratic: Quadratic) -> Terms:
-        """Of an instance with this H. On fixed sums, l1 is a constant."""
+        """Of an instance with this H."""
         target, b = np.zeros(len(self.w)), values(quadratic.b)
         target[: len(b)], target[self.sums] = b, 1
         if quadratic.ridge is not None and quadratic.prior is not None:
             target[len(b) : len(b) + self.size] = values(quadratic.prior)
-        return Terms(target, values(quadratic.l1)[0] * self.unit * (not len(self.sums)), 1.0)
+        return Terms(target, values(quadratic.l1)[0] * self.unit, 1.0)
 
     def near_gradient(self, x: Array, target: Array | float) -> Array:
         flow = self.weight * (x[self.edges[0]] - x[self.edges[1]])
         out, back = (np.bincount(ends, flow, self.size) for ends in self.edges)
         return (out - back) + self.columns @ (self.near * (self.rows @ x - target))
 
-    def ceiling(self, x: Array, terms: Terms) -> float:
-        """f(x), plus all that rounding may hide of it."""
-        misfit = np.abs(self.rows @ x - terms.target) + EPS * (abs(self.rows) @ np.abs(x))
-        energy = self.weight @ (x[self.edges[0]] - x[self.edges[1]]) ** 2
-        return float((self.w @ misfit**2 + energy) / 2 + np.sum(terms.linear * x))
+    def wobble(self, x: Array, lam: Array) -> Array:
+        """The most that changes of these sizes in x and in the rows' λ do to the gradient."""
+        flow = self.weight * (x[self.edges[0]] + x[self.edges[1]])
+        out, back = (np.bincount(ends, flow, self.size) for ends in self.edges)
+        return out + back + (lam + self.near * (self.magnitudes @ x)) @ self.magnitudes
 
     def cost(self, free: Array) -> float:
         """Roughly the nanoseconds that a face takes."""
         count, height = float(free.sum()), len(self.far)
-        if height * self.size > _ENTRIES:
+        if height and (height + count) * self.size > _ENTRIES:
             return np.inf
-        dense = (height + count) * count**2 + height * len(self.ordering.pattern[1])
+        dense = (height + 5) * count**2 + height * len(self.ordering.pattern[1])
         return 1e5 + (1 + self.signed) * self.ordering.work[-1] + dense * bool(height)
 
     def eliminated(self, free: Array) -> Eliminated:
@@ -130,67 +135,6 @@ class Stack:
             if not (np.abs(shaken.roots - factor.roots) < 1e-4 * factor.roots).all():
                 raise BeyondError
         return factor
-
-
-class Minimum(NamedTuple):
-    x: Array
-    gradient: Array
-    lam: Array
-    moved: float
-    """The largest change of an entry in the last pass."""
-
-
-class Face:
-    def __init__(self, stack: Stack, free: Array) -> None:
-        self.stack, self.free, self._near = stack, free, stack.eliminated(free)
-        self._far: Graded | None = None
-        self.singular = not self._near.roots.all()
-        if len(stack.far):
-            self._roots, self._inside = np.sqrt(stack.w[stack.far]), free[self._near.order]
-            matrix = self._near.forward(stack.rows[stack.far].toarray() * free)[:, self._inside]
-            self._far = Graded(self._roots[:, None] * matrix, self._near.roots[self._inside])
-            self.singular = self._far.singular
-
-    def minimum(self, point: Array, terms: Terms) -> Minimum:
-        """The fixed entries are those of `point`. The free ones start from 0, if there are edges.
-
-        So strong edges join entries that are equal to the bit. The gradient is taken before the
-        last correction, which is added on its own: x + correction would round it away.
-        """
-        stack, target, size = self.stack, terms.target.copy(), np.inf
-        x = np.where(self.free, 0, point) if stack.edges.size else point
-        for done in range(_PASSES):
-            gradient, misfit = (
-                stack.near_gradient(x, target) + terms.linear,
-                stack.rows @ x - target,
-            )
-            step, far = self._step(-gradient, misfit)
-            x, last, size = x + step, size, float(np.abs(step).max())
-            enough = done > (stack.signed or bool(len(stack.far)))
-            if enough and not 8 * EPS * np.abs(x).max() < size < last / 2:
-                break
-            if len(stack.sums):
-                target[stack.sums] -= (stack.rows @ x)[stack.sums] - terms.total
-        gradient += stack.near_gradient(step, 0.0) + stack.columns @ far
-        return Minimum(x, gradient, far + stack.near * misfit, size)
-
-    def error(self, found: Minimum, terms: Terms) -> float:
-        """How far a change in the last digits of M and the target would move x, relatively."""
-        stack, rows = self.stack, abs(self.stack.rows)
-        misfit = noise(rows @ np.abs(found.x) + np.abs(terms.target))
-        force = noise(rows.T @ np.abs(found.lam)) - stack.columns @ (stack.near * misfit)
-        moved = max(found.moved, np.abs(self._step(force, misfit)[0]).max())
-        return np.inf if self.singular else float(moved and moved / np.abs(found.x).max())
-
-    def _step(self, force: Array, misfit: Array) -> tuple[Array, Array]:
-        """The step for a force and the far rows' misfit, and those rows' λ after it."""
-        far, force, lam = self.stack.far, np.where(self.free, force, 0)[None], np.zeros(len(misfit))
-        if self._far is None:
-            return self._near.solve(force)[0], lam
-        y = self._near.forward(force)
-        y[0, self._inside], left = self._far.solve(-self._roots * misfit[far], y[0, self._inside])
-        lam[far] = self._roots * left
-        return self._near.back(y)[0], lam
 
 
 def values(tensor: Tensor) -> Array:
@@ -219,7 +163,6 @@ def _matrix(design: Design) -> scipy.sparse.sparray:
 def _sum_weights(quadratic: Quadratic, laplacian: bool) -> Array:
     """A node with no data is a mean of its neighbours, so plain bounds and its sum hold unasked."""
     k = quadratic.design.channels
-    weight = _AUGMENTED * values(quadratic.scale)[::k] ** 2
     if laplacian and quadratic.lower is quadratic.upper is None:
-        return weight * values(quadratic.holding).reshape(-1, k).any(1)
-    return weight
+        return _AUGMENTED * values(quadratic.holding).reshape(-1, k).any(1)
+    return np.full(quadratic.topology.num_nodes, _AUGMENTED)

@@ -19,6 +19,7 @@ from dcr_lightning._linalg.cuts import weakest_cuts
 from dcr_lightning._problem import Quadratic
 from dcr_lightning._problem.inputs import named_nodes
 from dcr_lightning._problem.mixture import Mixing
+from dcr_lightning._problem.penalty import LAPLACIAN
 from dcr_lightning._tensors import read, to_numpy
 
 _UNEVEN = 1e3
@@ -34,54 +35,55 @@ class Survey:
         self._quadratic, self._eps = quadratic, torch.finfo(quadratic.b.dtype).eps
         self._blamed = self._eps**-0.5
         """The amplification from which a cut or a row counts as a cause."""
-        gauge, topology, unit = quadratic.gauge, quadratic.topology, quadratic.feasible.common_unit
-        graph, data, held = quadratic.graph_diagonal, quadratic.data_diagonal, quadratic.holding
-        ratio = (graph.sum(-1) / held.sum(-1)).nan_to_num(posinf=0)
-        if topology.num_components > 1 or quadratic.design.channels > 1:
-            sums = (topology.component_sums(quadratic.split(v)) for v in (graph, unit(held)))
-            ratio = torch.div(*sums).nan_to_num(posinf=0).amax((-2, -1))
-        weight = quadratic.coupling.weight.abs() if topology.num_edges else graph.new_ones(1)
-        sizes = graph.mean(-1), data.amax(-1), ratio, *weight.aminmax(dim=-1)
-        self.initial, self.data, typical, largest, stiffness, least, most = read(
-            gauge.initial, gauge.data, *sizes
-        )
+        graph, data = quadratic.graph_diagonal, quadratic.data_diagonal
+        weight = quadratic.coupling.weight
+        weights = (weight.abs() if weight.shape[-1] else graph.new_ones(1)).aminmax(dim=-1)
+        sizes = graph.mean(-1), graph.amin(-1), data.amax(-1), _stiffness(quadratic)
+        gauge = quadratic.gauge
+        numbers = read(gauge.initial, gauge.data, *sizes, *weights, *gauge.scale.aminmax(dim=-1))
+        self.initial, self.data, typical, thinnest, largest, stiffness = numbers[:6]
+        contrast, scales = numbers[7::2] / numbers[6::2]
         self._require_range(self.initial + self.data + typical + largest)
-        if stiffness.max(initial=0) * self._eps > _LOST:
+        if stiffness.max() * self._eps > _LOST:
             self._require_data()
 
-        self._smoothing = np.ones_like(typical)
-        """The amplification on a null space of A, if the graph were even."""
-        if (largest > _UNEVEN * typical).any() and not quadratic.design.has_diagonal_gram:
-            floor = read(self._floor.mean(-1))[0]
-            self._smoothing = np.fmax(1, largest / (typical + floor))
-        self.uneven = most > _UNEVEN * least
-        self._cuts = np.zeros((len(typical), 2, 3))
+        self.exposed = self._smoothing = np.ones_like(typical)
+        """The amplification on a null space of A at the worst node; and if the graph were even."""
+        design = quadratic.design
+        exposed = (numbers[-1] ** 2 > _UNEVEN * thinnest).any() and not design.has_diagonal_gram
+        if exposed or design.channels > 1:
+            held, floor = graph + self._floor, self._floor.sum(-1)
+            worst, mean, floor = read((gauge.scale.square() / held).amax(-1), held.mean(-1), floor)
+            if (
+                design.channels > 1
+            ):  # No graph holds a null vector of E that is the same everywhere.
+                worst = np.where(floor > 0, worst, np.inf)
+            self.exposed, self._smoothing = np.fmax(self.exposed, worst), np.fmax(1, largest / mean)
+        self.spread = scales**2 > self._blamed
+        """Whether the entries differ so much in scale that a norm sees only some of them."""
+        self.uneven, self._cuts = contrast > _UNEVEN, np.zeros((len(typical), 2, 3))
         if self.uneven.any():
             self._find_cuts()
         certain, possible = self._cuts[..., 0].T ** quadratic.penalty.order
-        self.feared = np.maximum(self._smoothing, np.maximum(possible, stiffness))
+        if (
+            quadratic.penalty is not LAPLACIAN
+        ):  # Its strong rows may leave more than a cluster free.
+            possible = np.fmax(possible, self.uneven * contrast)
+        self.feared = np.maximum(self.exposed, np.maximum(possible, stiffness))
         """An amplification that the true one is unlikely to exceed by much."""
         first = min(self._eps ** (-2 / 3), _LOST / self._eps)
         self.hopeless = np.maximum(certain, stiffness) > first
         """Where elimination goes first."""
         self.weak = self.hopeless | (np.fmax(certain, possible / self._smoothing) > self._blamed)
-        """Whether a cut is."""
+        """Whether a cut is to blame."""
 
     @cached_property
     def heavy(self) -> Array:
         """Whether a row of A outweighs the typical one."""
-        energy = self._row_energies
+        energy = self.row_energies(self._quadratic)
         typical = energy.where(energy > 0, torch.nan).nanmedian(-1).values
-        found = to_numpy(energy.amax(-1) > self._blamed * typical) & (self._smoothing > _UNEVEN)
+        found = to_numpy(energy.amax(-1) > self._blamed * typical) & (self.exposed > _UNEVEN)
         return np.broadcast_to(found, self.weak.shape)
-
-    @cached_property
-    def spread(self) -> Array:
-        """Whether the nodes differ so much in scale that a norm sees only some of them."""
-        if not self.uneven.any():
-            return self.uneven
-        least, most = read(*self._quadratic.scale.aminmax(dim=-1))
-        return self.uneven & ((most / least) ** 2 > self._blamed)
 
     def _require_data(self) -> None:
         """Refuse a component on which even the weakest edge leaves nothing of the data.
@@ -106,7 +108,7 @@ class Survey:
     def cause(self, row: int, names: Sequence[str] | None) -> str | None:
         """What is to blame in one instance, with a remedy."""
         if self.heavy[row]:
-            energy = to_numpy(_row(self._row_energies, row))
+            energy = to_numpy(_row(self.row_energies(self._quadratic), row))
             heaviest, typical = int(energy.argmax()), np.median(energy[energy > 0])
             pick = torch.zeros_like(self._quadratic.b[:1])
             pick[0, heaviest] = 1
@@ -157,7 +159,8 @@ class Survey:
         if quadratic.unobserved is not None:
             held = held.masked_fill(quadratic.unobserved, torch.inf)
         parts = quadratic.scale.square(), held, held - quadratic.data_diagonal + self._floor
-        by_node = [quadratic.split(v).mean(-2) for v in torch.broadcast_tensors(*parts)]
+        by_node = [quadratic.split(v).amin(-2) for v in torch.broadcast_tensors(*parts)]
+        by_node[0] = quadratic.split(parts[0]).amax(-2)
         sums = read(*by_node).reshape(3, -1, topology.num_nodes).transpose(1, 2, 0)
         weights = np.atleast_2d(read(weight.abs())[0])
         for row in range(distinct := max(len(sums), len(weights))):
@@ -179,13 +182,23 @@ class Survey:
         least = (spectrum[..., 0] - 100 * self._eps * spectrum[..., -1]).clamp(min=0)
         return quadratic.in_each_channel(least.to(mass.device) * mass)
 
-    @cached_property
-    def _row_energies(self) -> Tensor:
+    @staticmethod
+    def row_energies(quadratic: Quadratic) -> Tensor:
         """Roughly w‖a‖² for each row a of A, from a few products."""
-        quadratic, generator = self._quadratic, torch.Generator().manual_seed(0)
+        generator = torch.Generator().manual_seed(0)
         probes = torch.randn(8, quadratic.design.shape[1], generator=generator, device="cpu")
         images = (quadratic.design.apply(probe.to(quadratic.b)).square() for probe in probes)
         return quadratic.weights * sum(images) / len(probes)
+
+
+def _stiffness(quadratic: Quadratic) -> Tensor:
+    """The graph's trace over that of the data, the ridge and the pins, on the worst component."""
+    graph, held, topology = quadratic.graph_diagonal, quadratic.holding, quadratic.topology
+    if topology.num_components == 1 and quadratic.design.channels == 1:
+        return (graph.sum(-1) / held.sum(-1)).nan_to_num(posinf=0)
+    parts = graph, quadratic.feasible.common_unit(held)
+    ratios = torch.div(*(topology.component_sums(quadratic.split(v)) for v in parts))
+    return ratios.nan_to_num(posinf=0).amax((-2, -1))
 
 
 def _row(tensor: Tensor, row: int) -> Tensor:

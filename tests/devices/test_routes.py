@@ -70,6 +70,20 @@ def test_an_A_in_float64_on_the_host_is_narrowed_before_it_moves(device, storage
     assert_agrees(x, by_scipy(A, b.numpy(), graph)[0], device)
 
 
+@simulated("mps")
+@pytest.mark.parametrize(("shape", "share"), [((1, 5000), 0.01), ((100, 100), 0.001)])
+def test_gradients_in_float32_with_few_nodes_observed(device, shape, share):
+    graph = dcr.Graph.grid(*shape)
+    seen = np.random.default_rng(0).random(graph.num_nodes) < share
+
+    def gradient(b):
+        x = dcr.solve(None, b.requires_grad_(), graph, weights=seen).x
+        return torch.autograd.grad(x.square().sum(), b)[0]
+
+    b = randn(graph.num_nodes) + 0.5
+    assert_agrees(gradient(on(device, b)), gradient(b), device)
+
+
 def test_a_large_model_in_float32_on_the_cpu():
     problem = dcr.SyntheticData("grid2d", n=6400, observed=0.01).problem
     narrow, wide = (

@@ -11,7 +11,7 @@ import scipy.sparse
 import torch
 
 import dcr_lightning as dcr
-from benchmarks import sweep
+from benchmarks.sweep import awkward
 from dcr_lightning._linalg import compiled
 from dcr_lightning._linalg.face_factor import FaceFactors
 from dcr_lightning._linalg.sparse_cholesky import Ordering
@@ -284,8 +284,9 @@ def test_a_wrong_pseudoinverse_costs_only_time(monkeypatch):
 
 @pytest.mark.parametrize("first", range(0, 150, 30))
 @pytest.mark.usefixtures("either_way")
+@pytest.mark.filterwarnings("ignore:no observation reaches")
 def test_a_slice_of_the_sweep(first):
-    for verdict in map(sweep.judge, range(first, first + 30)):
+    for verdict in map(awkward.judge, range(first, first + 30)):
         assert verdict.converged, verdict
         assert verdict.right, verdict
 

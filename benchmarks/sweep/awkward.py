@@ -1,34 +1,14 @@
-"""Seeded awkward problems, each solved by `solve` and by SciPy's `nnls` on the stacked system.
-
-python -m benchmarks.sweep [COUNT]
-"""
-
-import sys
-import warnings
-from collections import Counter
-from typing import NamedTuple
+"""Awkward matrices of up to 330 columns on moderate graphs, against SciPy's `nnls`."""
 
 import numpy as np
 import scipy.optimize
 import scipy.sparse
-import torch
 
 import dcr_lightning as dcr
+from benchmarks.sweep.verdict import Verdict, attempt
 
 KINDS = ("wide", "tall", "deficient", "kernel", "positive", "scaled", "disconnected", "mask", "few")
 ALPHAS = (0, 1e-8, 1e-6, 1e-4, 1e-2, 1, 1e2, 1e4, 1e6)
-
-
-class Verdict(NamedTuple):
-    label: str
-    method: str
-    float64: bool
-    converged: bool
-    right: bool
-    excess: float
-    """The objective above SciPy's, as a multiple of what is allowed."""
-    error: float
-    """The relative distance to SciPy's x, where that is well determined; otherwise 0."""
 
 
 def draw_graph(rng: np.random.Generator, n: int, disconnected: bool) -> dcr.Graph:
@@ -69,7 +49,7 @@ def scipy_solution(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:
     return scipy.optimize.lsq_linear(matrix, target, (0, np.inf), "bvls", tol=1e-15).x
 
 
-def judge(seed: int, max_iter: int | None = None) -> Verdict:
+def judge(seed: int) -> Verdict:
     """Draw a problem, solve it both ways, and compare."""
     rng = np.random.default_rng(seed)
     kind, alpha = KINDS[seed % len(KINDS)], float(rng.choice(ALPHAS))
@@ -81,10 +61,11 @@ def judge(seed: int, max_iter: int | None = None) -> Verdict:
     b += rng.choice([0, 0.01, 1]) * (1 + b.std()) * rng.standard_normal(b.shape)
     weights = np.ones(len(A)) if rng.random() < 0.6 else rng.choice([0, 0.1, 1, 5], len(A))
     A, b = A.astype(dtype), b.astype(dtype)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "no observation reaches")
-        given = scipy.sparse.csr_array(A) if kind == "mask" else A
-        solution = dcr.solve(given, b, graph, alpha, weights, max_iter=max_iter, strict=False)
+    given = scipy.sparse.csr_array(A) if kind == "mask" else A
+    label = f"seed {seed}: {kind} {A.shape}, alpha {alpha:g}, {dtype.__name__}"
+    solution = attempt(label, lambda: dcr.solve(given, b, graph, alpha, weights))
+    if isinstance(solution, Verdict):
+        return solution
 
     incidence = np.zeros((graph.num_edges, n))
     for ends, sign in zip(graph.edge_index.numpy(), (1, -1), strict=True):
@@ -100,36 +81,8 @@ def judge(seed: int, max_iter: int | None = None) -> Verdict:
     # Rounding x to its dtype costs this much objective, however good the solver.
     rounding = np.sum((np.finfo(dtype).eps * abs(stacked) @ reference) ** 2)
     allowed = 1e-9 * theirs + 1e-14 * target @ target + rounding + np.finfo(float).tiny
-    error = 0.0
+    error = None
     if reference.any() and len(stacked) >= n and np.linalg.cond(stacked) < 1e5:
         error = np.linalg.norm(x - reference) / np.linalg.norm(reference)
-    excess = (ours - theirs) / allowed
-    return Verdict(
-        f"seed {seed}: {kind} {A.shape}, alpha {alpha:g}, {dtype.__name__}",
-        solution.method,
-        solution.x.dtype == torch.float64,
-        bool(solution.converged.all()),
-        bool(x.min() >= 0 and excess <= 1 and error <= 1e-6),
-        excess,
-        error,
-    )
-
-
-def main(count: int = 2000) -> int:
-    verdicts = [judge(seed) for seed in range(count)]
-    wrong = [v for v in verdicts if v.converged and not v.right]
-    unconverged = [v for v in verdicts if not v.converged]
-    for verdict in wrong + unconverged:
-        print(verdict)
-    for method, times in Counter(v.method for v in verdicts).most_common():
-        print(f"{times:6}  {method}")
-    print(
-        f"{count} problems, {len(verdicts)} solves: {len(wrong)} wrong but flagged converged, "
-        f"{len(unconverged)} unconverged; largest error of a well determined x "
-        f"{max(v.error for v in verdicts):.1e}"
-    )
-    return int(bool(wrong) or any(v.float64 for v in unconverged))
-
-
-if __name__ == "__main__":
-    sys.exit(main(*map(int, sys.argv[1:])))
+    right = x.min() >= 0 and ours - theirs <= allowed and (error or 0) <= 1e-6
+    return Verdict(label, solution.method, None, bool(right), error)

@@ -1,0 +1,16 @@
+"""Seeded problems like those that people bring, with x judged by answers that owe us nothing."""
+
+import warnings
+
+import numpy as np
+
+from benchmarks.sweep import awkward, large, small
+from benchmarks.sweep.verdict import Verdict
+
+_FAMILIES = [large.judge] + [awkward.judge] * 4 + [small.judge] * 96
+
+
+def judge(seed: int) -> Verdict:
+    with warnings.catch_warnings(), np.errstate(under="ignore"):
+        warnings.filterwarnings("ignore", "no observation reaches")
+        return _FAMILIES[seed % len(_FAMILIES)](seed)

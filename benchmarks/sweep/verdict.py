@@ -1,0 +1,33 @@
+"""What became of one problem."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import dcr_lightning as dcr
+
+_CAUSES = {"weak cut": "a weak cut", "is heavy": "a heavy row", "outweighs": "α outweighs the data"}
+
+
+class Verdict(NamedTuple):
+    label: str
+    method: str
+    refusal: str | None
+    """The cause that the library named, if it gave no answer."""
+    right: bool = False
+    error: float | None = None
+    """The relative error of x, or None if the inputs do not fix x."""
+
+    @property
+    def converged(self) -> bool:
+        return self.refusal is None
+
+
+def attempt(label: str, solve: Callable[[], dcr.Solution]) -> dcr.Solution | Verdict:
+    """The solution, or the verdict on a refusal."""
+    try:
+        return solve()
+    except (dcr.ConvergenceError, ValueError) as error:
+        cause = next((name for words, name in _CAUSES.items() if words in str(error)), None)
+        if cause is None and isinstance(error, ValueError):
+            raise
+        return Verdict(label, "none", cause or "no convergence")

@@ -1,0 +1,125 @@
+"""The search for the face of a `Stack`'s solution.
+
+It exchanges whole blocks of entries while that pays, as it always does with a mask, and then walks
+within the bounds.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dcr_lightning._linalg.compiled import EPS, Array
+from dcr_lightning._solver.faces import Face, Minimum
+from dcr_lightning._solver.stack import BeyondError, Stack, Terms
+
+RIGHT, OPEN = 2e-7, 1e-4
+"""The change under rounding up to which x is right, and from which the inputs leave it open."""
+_MARGIN, _FAR, _IDLE = 100, 1e12, 30
+
+
+class Found(NamedTuple):
+    """Errors are relative, and leave out the null space of a singular face."""
+
+    x: Array
+    free: Array
+    error: float
+    singular: bool
+    doubt: float = 0.0
+    """The largest error on the faces that were tried from x."""
+    stuck: bool = False
+    """Whether multipliers that are mere noise may be holding x in the wrong place."""
+
+
+@dataclass
+class Search:
+    face: Callable[[Array], Face]
+    stack: Stack
+    terms: Terms
+    lower: Array
+    upper: Array
+    movable: Array
+
+    def run(self, x: Array, cold: bool, persist: bool) -> Found:
+        """From a feasible x. Unless it is to `persist`, it ends at a face that leaves x open."""
+        found = self._exchange(x, self.movable if cold else self.inside(x))
+        if found is None:
+            return self._walk(x, self.inside(x), persist)
+        return found if self.stack.is_mask else self._walk(found.x, found.free, persist)
+
+    def inside(self, x: Array) -> Array:
+        return self.movable & (self.lower < x) & (x < self.upper)
+
+    def _exchange(self, x: Array, free: Array) -> Found | None:
+        """Block principal pivoting. With a mask x moves one way, so that it ends."""
+        fewest, chances = np.inf, 0
+        while chances >= 0:
+            face, found, outside = self._visit(x, free)
+            if face.singular and not self.stack.is_mask:
+                break
+            pulled = self._pulled(x, found.gradient, 0.0) & ~free
+            x, wrong = self._clip(found.x), outside.sum() + np.count_nonzero(found.gradient[pulled])
+            if not wrong:
+                return self._finished(face, found)
+            chances = (50 if self.stack.is_mask else 2) if wrong < fewest else chances - 1
+            fewest, free = min(fewest, wrong), (free & ~outside) | pulled
+        return None
+
+    def _walk(self, x: Array, free: Array, persist: bool) -> Found:
+        """Lawson and Hanson's method. Where no entry is clearly pulled, it tries the unsure ones.
+
+        Those that then block at once are fixed one by one, as the others may have a way out.
+        """
+        seen, last, idle, doubt, away, singular, trying = set(), x, 0, 0.0, 0.0, False, False
+        while True:
+            face, found, outside = self._visit(x, free)
+            result, step = self._finished(face, found), found.x - x
+            size, singular = np.abs(x).max(), singular or result.singular
+            doubt = max(doubt, result.error)
+            if result.error < OPEN and not result.singular:
+                away = max(away, np.abs(step).max() - (RIGHT + 10 * result.error) * size)
+            if outside.any():
+                reach = np.where(outside, (result.x - x) / step, np.inf)
+                blocked = reach <= reach.min()
+                if trying and away > 0:
+                    blocked &= np.abs(step) == np.abs(step[blocked]).max()
+                x = np.where(blocked, result.x, self._clip(x + reach.min() * step))
+                free = free & ~blocked
+                continue
+            x, idle = result.x, idle + 1
+            key = (free + 2 * (x == self.upper) * ~free).tobytes()
+            if not seen or (key not in seen and np.abs(x - last).max() > RIGHT * size):
+                idle, doubt, away, singular = 0, result.error, 0.0, result.singular
+            slack = _MARGIN * found.unsure
+            clear, unsure = (self._pulled(x, found.gradient, v) & ~free for v in (-slack, slack))
+            tried, trying = trying and key in seen, key in seen or not clear.any()
+            if tried or idle > _IDLE or not unsure.any() or (result.error > OPEN and not persist):
+                return result._replace(singular=singular, doubt=doubt, stuck=away > 0)
+            seen.add(key)
+            last, free = x, free | (unsure if trying else clear)
+
+    def _visit(self, x: Array, free: Array) -> tuple[Face, Minimum, Array]:
+        """A face's minimum, and the entries that it puts out of bounds."""
+        face = self.face(free)
+        found = face.minimum(x, self.terms)
+        if (ray := face.ray(self.terms)) is not None:
+            found = found._replace(
+                x=found.x + ray * (_FAR * np.abs(found.x).max() / np.abs(ray).max())
+            )
+        if not np.isfinite(found.x).all():
+            raise BeyondError
+        clipped, scale = self._clip(found.x), np.sqrt(self.stack.diagonal)
+        size = np.minimum(np.abs(clipped).max(), np.abs(scale * clipped).max() / scale)
+        return face, found, np.abs(found.x - clipped) > 8 * EPS * size
+
+    def _pulled(self, x: Array, gradient: Array, slack: Array | float) -> Array:
+        """Those that nothing pushes count too: a cluster must be free to move as a whole."""
+        up, down = (gradient <= slack) & (x < self.upper), (gradient >= -slack) & (x > self.lower)
+        return (up | down) & self.movable
+
+    def _finished(self, face: Face, found: Minimum) -> Found:
+        return Found(self._clip(found.x), face.free, face.error(found, self.terms), face.singular)
+
+    def _clip(self, x: Array) -> Array:
+        return np.clip(x, self.lower, self.upper)
