@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from dcr_lightning._linalg.adjacency import Adjacency
+from dcr_lightning._linalg.flows import net_flows, suits_one_pass
 from dcr_lightning._sparse import Indices, Pattern, pick, sum_into
 from dcr_lightning._tensors import to_numpy
 
@@ -75,6 +76,8 @@ class Topology:
 
     def laplacian_product(self, weight: Tensor, x: Tensor) -> Tensor:
         """Lx. Differences come first, so a nearly constant x loses no digits."""
+        if suits_one_pass(weight, x):
+            return net_flows(self.edges.array, weight, x)
         rows = max(1, _CACHED_FLOWS // max(1, self.num_edges))
         if x.is_cpu and (x.ndim, weight.ndim) == (2, 1) and len(x) > 4 * rows:
             return torch.cat([self.laplacian_product(weight, part) for part in x.split(rows)])

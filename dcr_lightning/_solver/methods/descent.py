@@ -130,9 +130,11 @@ class Descent(Method):
         zeros = np.zeros(len(rows))
         state = _State(x, gradient, free, running, marks, marks.residual, zeros, zeros)
         few = len(rows) // 4 if self.narrows and x.numel() > 2**17 else 0
+        brief = hopeful and not x.is_cpu
+        del x, gradient, pull  # The state moves on from them, and they may be large.
         while True:
-            self._step(state, judge, rows, hopeful and not x.is_cpu)
-            hopeful = False
+            self._step(state, judge, rows, brief)
+            brief = False
             if state.running.sum() <= few or self.spent:
                 return self.leave(state.x), state.running
 
