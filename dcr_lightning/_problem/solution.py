@@ -21,7 +21,7 @@ class Solution:
     lam: Tensor
     """The multiplier of y = Ax − b, which is w (Ax − b); (..., m)."""
     mu: Tensor
-    """The multiplier of x ≥ 0: the gradient's positive part where x = 0, else 0; (..., n)."""
+    """The multiplier of the bounds: positive at a lower one, negative at an upper one; (..., n)."""
     objective: Tensor
     kkt_residual: Tensor
     """The relative violation of the optimality conditions, recomputed from `x`."""

@@ -56,6 +56,8 @@ def sparse(quadratic: Quadratic) -> float:
     k, depth = design.channels, topology.adjacency.depth
     entries: float
     widths, entries = k * topology.adjacency.widths(), k * topology.num_edges + k * n
+    # A graph with too many edges to be planar fills in as a band does.
+    band = (topology.num_edges > 3 * topology.num_nodes) * float(widths.max()) ** 2 * n / 4
     if isinstance(design, Dense):
         widths, entries = widths + m, entries + m * n * (1 + m / 50)
     elif isinstance(design, Sparse) and not local:
@@ -74,11 +76,10 @@ def sparse(quadratic: Quadratic) -> float:
     inside = (
         design.has_diagonal_gram and quadratic.feasible.lower is quadratic.feasible.upper is None
     )
+    factor = max(factor_cost(widths, entries), band)
     if inside and quadratic.linear_term.min() >= 0:
-        return (
-            _hessians(quadratic) * factor_cost(widths, entries) + len(quadratic.b) * 100 * entries
-        )
-    return len(quadratic.b) * (_FACES if local else 1) * factor_cost(widths, entries)
+        return _hessians(quadratic) * factor + len(quadratic.b) * 100 * entries
+    return len(quadratic.b) * (_FACES if local else 1) * factor
 
 
 def iterating(quadratic: Quadratic) -> tuple[float, int]:

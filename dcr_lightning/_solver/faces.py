@@ -6,7 +6,7 @@ import numpy as np
 
 from dcr_lightning._linalg.compiled import EPS, Array
 from dcr_lightning._linalg.graded import Graded
-from dcr_lightning._solver.stack import Stack, Terms, noise
+from dcr_lightning._solver.stack import Side, Stack, noise
 
 _PASSES = 12
 
@@ -26,9 +26,9 @@ class Face:
 
     def __init__(self, stack: Stack, free: Array) -> None:
         self.stack, self.free, self._near = stack, free, stack.eliminated(free)
-        self.singular = not self._near.roots.all()
+        self.singular: bool = not self._near.roots.all()
 
-    def minimum(self, point: Array, terms: Terms) -> Minimum:
+    def minimum(self, point: Array, terms: Side) -> Minimum:
         """The fixed entries are those of `point`.
 
         The free ones start from 0, so strong edges join entries that are equal to the bit. The
@@ -47,11 +47,11 @@ class Face:
         unsure = EPS * stack.wobble(np.abs(step), rounding)
         return Minimum(x, gradient, unsure, stack.w * misfit, _share(size, x))
 
-    def ray(self, terms: Terms) -> Array | None:
+    def ray(self, terms: Side) -> Array | None:
         """A direction in which the linear term falls and nothing else changes, if there is one."""
         return None
 
-    def error(self, found: Minimum, terms: Terms) -> float:
+    def error(self, found: Minimum, terms: Side) -> float:
         """How far a change in the last digits of M and the target would move x, relatively.
 
         That leaves out the null space of a `singular` face.
@@ -72,7 +72,7 @@ class Face:
     def _ends(self, done: int, x: Array, size: float, last: float) -> bool:
         return done > (not self.stack.is_mask) and not 8 * EPS * np.abs(x).max() < size < last / 2
 
-    def _shift_sums(self, target: Array, x: Array, terms: Terms) -> None:
+    def _shift_sums(self, target: Array, x: Array, terms: Side) -> None:
         """The step of an augmented Lagrangian."""
         if len(sums := self.stack.sums):
             target[sums] -= (self.stack.rows @ x)[sums] - terms.total
@@ -89,7 +89,7 @@ class GradedFace(Face):
         self._far = Graded(self._weights[:, None] * matrix, self._roots)
         self.singular = self._far.singular
 
-    def minimum(self, point: Array, terms: Terms) -> Minimum:
+    def minimum(self, point: Array, terms: Side) -> Minimum:
         stack, target, base, size = self.stack, terms.target.copy(), self._base(point), np.inf
         load = self._to_y(-stack.near_gradient(base, target) - terms.linear)
         x, y, lam, far = base, np.zeros(len(load)), np.zeros(len(target)), stack.far
@@ -105,11 +105,13 @@ class GradedFace(Face):
         gradient = stack.near_gradient(x, target) + (stack.columns @ lam + terms.linear)
         rounding = EPS * (np.abs(lam) + stack.near * np.abs(target))
         rounding[far] += np.abs(self._weights * left)
-        unsure = stack.wobble(EPS * np.abs(x) + self.free * (size + EPS * np.abs(x).max()), rounding)
+        unsure = stack.wobble(
+            EPS * np.abs(x) + self.free * (size + EPS * np.abs(x).max()), rounding
+        )
         lam += stack.near * (stack.rows @ x - target)
         return Minimum(x, gradient, unsure, lam, _share(size, x))
 
-    def ray(self, terms: Terms) -> Array | None:
+    def ray(self, terms: Side) -> Array | None:
         if not (self.singular and np.any(terms.linear)):
             return None
         y = self._far.ray(self._to_y(-terms.linear * self.free))

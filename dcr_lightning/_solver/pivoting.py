@@ -12,7 +12,7 @@ import numpy as np
 
 from dcr_lightning._linalg.compiled import EPS, Array
 from dcr_lightning._solver.faces import Face, Minimum
-from dcr_lightning._solver.stack import BeyondError, Stack, Terms
+from dcr_lightning._solver.stack import BeyondError, Side, Stack
 
 RIGHT, OPEN = 2e-7, 1e-4
 """The change under rounding up to which x is right, and from which the inputs leave it open."""
@@ -36,7 +36,7 @@ class Found(NamedTuple):
 class Search:
     face: Callable[[Array], Face]
     stack: Stack
-    terms: Terms
+    terms: Side
     lower: Array
     upper: Array
     movable: Array
@@ -71,13 +71,13 @@ class Search:
 
         Those that then block at once are fixed one by one, as the others may have a way out.
         """
-        seen, last, idle, doubt, away, singular, trying = set(), x, 0, 0.0, 0.0, False, False
+        seen, last, idle, doubt, away, singular, trying = set[bytes](), x, 0, 0.0, 0.0, False, False
         while True:
             face, found, outside = self._visit(x, free)
             result, step = self._finished(face, found), found.x - x
             size, singular = np.abs(x).max(), singular or result.singular
             doubt = max(doubt, result.error)
-            if result.error < OPEN and not result.singular:
+            if result.error < OPEN and (outside.any() or not result.singular):
                 away = max(away, np.abs(step).max() - (RIGHT + 10 * result.error) * size)
             if outside.any():
                 reach = np.where(outside, (result.x - x) / step, np.inf)

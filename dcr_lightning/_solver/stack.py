@@ -32,7 +32,7 @@ class BeyondError(Exception):
     """Elimination would take too long, or has lost its digits."""
 
 
-class Terms(NamedTuple):
+class Side(NamedTuple):
     """What the right-hand side is made of. `total` is each node's sum, where that is fixed."""
 
     target: Array
@@ -93,13 +93,13 @@ class Stack:
             raise BeyondError
         self.ordering = topology.adjacency.ordering(pairs, self.size)
 
-    def terms(self, quadratic: Quadratic) -> Terms:
+    def terms(self, quadratic: Quadratic) -> Side:
         """Of an instance with this H."""
         target, b = np.zeros(len(self.w)), values(quadratic.b)
         target[: len(b)], target[self.sums] = b, 1
         if quadratic.ridge is not None and quadratic.prior is not None:
             target[len(b) : len(b) + self.size] = values(quadratic.prior)
-        return Terms(target, values(quadratic.l1)[0] * self.unit, 1.0)
+        return Side(target, values(quadratic.l1)[0] * self.unit, 1.0)
 
     def near_gradient(self, x: Array, target: Array | float) -> Array:
         flow = self.weight * (x[self.edges[0]] - x[self.edges[1]])
@@ -110,7 +110,7 @@ class Stack:
         """The most that changes of these sizes in x and in the rows' λ do to the gradient."""
         flow = self.weight * (x[self.edges[0]] + x[self.edges[1]])
         out, back = (np.bincount(ends, flow, self.size) for ends in self.edges)
-        return out + back + (lam + self.near * (self.magnitudes @ x)) @ self.magnitudes
+        return out + back + self.magnitudes.T @ (lam + self.near * (self.magnitudes @ x))
 
     def cost(self, free: Array) -> float:
         """Roughly the nanoseconds that a face takes."""

@@ -24,6 +24,7 @@ from dcr_lightning._tensors import read, to_numpy
 
 _UNEVEN = 1e3
 """Weights within this ratio make no cut that a method's own steps would not show."""
+_BEYOND_ROWS = 1e20
 _LOST = 2e-3
 """The ratio of graph to data, times eps, from which their sum holds nothing of the data."""
 
@@ -74,8 +75,11 @@ class Survey:
         first = min(self._eps ** (-2 / 3), _LOST / self._eps)
         self.hopeless = np.maximum(certain, stiffness) > first
         """Where elimination goes first."""
-        self.weak = self.hopeless | (np.fmax(certain, possible / self._smoothing) > self._blamed)
+        cut = np.fmax(certain, possible / self._smoothing)
+        self.weak = self.hopeless | (cut > self._blamed)
         """Whether a cut is to blame."""
+        self.lost = (cut > _BEYOND_ROWS) & (quadratic.penalty is not LAPLACIAN)
+        """Whether it is beyond elimination too, which has only the rows of such a penalty."""
 
     @cached_property
     def heavy(self) -> Array:

@@ -244,7 +244,7 @@ class Descent(Method):
             return dot(violation, violation) > _WRONG_FACE**2 * left
 
         goal = (goal.unsqueeze(-1) / unit).clamp(min=10 * torch.finfo(rhs.dtype).eps).square()
-        limit = min(self._budget, 30 if self.exact else 5000)
+        limit = min(self._budget, 30 if self.exact else min(5000, 100 + 10 * rhs.shape[-1]))
         limit, block = (1, 2) if unchecked else (limit, self.block)
         enough = None if x is None or self.knows_face else wrong_face
         stopping = Stopping(size, goal, limit, block, enough)

@@ -19,7 +19,7 @@ from dcr_lightning._solver.faces import Face, GradedFace
 from dcr_lightning._solver.judge import Judge
 from dcr_lightning._solver.methods.base import MAX_ENTRIES
 from dcr_lightning._solver.pivoting import OPEN, RIGHT, Found, Search
-from dcr_lightning._solver.stack import BeyondError, Stack, Terms, values
+from dcr_lightning._solver.stack import BeyondError, Side, Stack, values
 from dcr_lightning._solver.survey import Survey
 
 _BUDGETS = 5e9, LONGEST
@@ -42,7 +42,7 @@ class Elimination:
         """Solve what it can of the `wanted` instances. Returns its name, if that was any."""
         found, left = {}, judge.steps_left(judge.all)
         most = 100 + 20 * self._quadratic.design.shape[1]
-        for row in np.flatnonzero(wanted & (left > 0)).tolist():
+        for row in np.flatnonzero(wanted & (left > 0) & ~self._survey.lost).tolist():
             self._steps = limit = min(left[row], most)
             if result := self._minimize(row, values(judge.best.x[row]), cold):
                 found[row] = result
@@ -110,7 +110,7 @@ class Elimination:
             with suppress(BeyondError):
                 stack = self._stack(row, fold)
                 face = self._face(stack, values(free) > 0)
-                terms = Terms(np.zeros(len(stack.w)), side / -size * stack.unit, 0.0)
+                terms = Side(np.zeros(len(stack.w)), side / -size * stack.unit, 0.0)
                 return None if face.singular else face.minimum(0 * side, terms).x * size
         return None
 
