@@ -16,7 +16,7 @@ from benchmarks.sweep import graphs, oracle
 from benchmarks.sweep.awkward import draw_design
 from benchmarks.sweep.verdict import Verdict, attempt
 from dcr_lightning._linalg import compiled
-from dcr_lightning._solver import costs
+from dcr_lightning._solver import costs, single
 
 LOCAL = ("none", "none", "mask", "unmix", "unmix")
 DESIGNS = (*LOCAL, "wide", "tall", "deficient", "kernel", "positive", "scaled", "sparse")
@@ -27,7 +27,8 @@ def judge(seed: int) -> Verdict:
     rng = np.random.default_rng(seed)
     label, problem, call = draw(rng)
     route = rng.choice(["planned", "large", "in torch"], p=[0.6, 0.25, 0.15])
-    b, weight = (torch.tensor(v, requires_grad=True) for v in (call.pop("b"), problem.weight))
+    local = label.startswith(("none", "mask")) and problem.penalty == "laplacian"
+    b, weight = (torch.tensor(v, requires_grad=local) for v in (call.pop("b"), problem.weight))
     if problem.penalty != "none":
         call["edge_weight"] = weight
     with _by(route):
@@ -45,7 +46,7 @@ def judge(seed: int) -> Verdict:
             if _is_fixed(problem, exact.x, rng):
                 return verdict._replace(right=False)
             return verdict._replace(right=_minimises(problem, x), error=None)
-        if label.startswith(("none", "mask")) and problem.penalty == "laplacian" and exact.smooth:
+        if local and exact.smooth:
             (solution.x * torch.from_numpy(v)).sum().backward()
             ours = b.grad.numpy(), (weight.grad * weight.detach()).numpy()
             size = max(np.linalg.norm(exact.by_b[: len(b)]), np.linalg.norm(exact.by_log_weight))
@@ -146,6 +147,7 @@ def _by(route: str) -> Iterator[None]:
     with ExitStack() as stack:
         if route == "large":
             stack.enter_context(patch.object(costs, "dense", lambda _: 1e15))
+            stack.enter_context(patch.object(single, "_LARGEST", 0))
         elif route == "in torch":
             stack.enter_context(patch.object(compiled, "_DEVICES", ()))
         yield

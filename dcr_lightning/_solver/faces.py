@@ -87,7 +87,7 @@ class GradedFace(Face):
         self._roots = self._near.roots[self._inside]
         matrix = self._near.forward(stack.rows[stack.far].toarray() * free)[:, self._inside]
         self._far = Graded(self._weights[:, None] * matrix, self._roots)
-        self.singular = self._far.singular
+        self.singular = bool(self._far.singular)
 
     def minimum(self, point: Array, terms: Side) -> Minimum:
         stack, target, base, size = self.stack, terms.target.copy(), self._base(point), np.inf

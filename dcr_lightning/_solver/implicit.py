@@ -61,13 +61,17 @@ class Link:
 def implicit_solve(quadratic: Quadratic, x0: Tensor | None, solver: Solver) -> Solution:
     """Run `solver` with no autograd. Of the fields of the result, x alone is differentiable."""
     given = quadratic.tensors if x0 is None else (x0, *quadratic.tensors)
-    if not (any(tensor.requires_grad for tensor in given) or is_transformed(*given)):
+    if not is_tracked(*given):
         return solver(quadratic, x0)[0]
     link = Link(quadratic, solver)
     with outside_transforms():
         keeper = torch.empty(0, device="cpu")
     results = _Minimizer.apply(link, keeper, x0, *quadratic.tensors)
     return Solution(**dict(zip(_RESULTS, results, strict=True)), method=link.method)
+
+
+def is_tracked(*tensors: Tensor) -> bool:
+    return any(tensor.requires_grad for tensor in tensors) or is_transformed(*tensors)
 
 
 class _Minimizer(torch.autograd.Function):

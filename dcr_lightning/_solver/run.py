@@ -20,8 +20,9 @@ from dcr_lightning._problem.solution import bound_multiplier, default_tolerance,
 from dcr_lightning._pseudoinverse import PseudoinverseLayer
 from dcr_lightning._solver.adjoint import FaceSystem
 from dcr_lightning._solver.driver import Record, check_limits, minimize, without_tracking
-from dcr_lightning._solver.implicit import implicit_solve
+from dcr_lightning._solver.implicit import implicit_solve, is_tracked
 from dcr_lightning._solver.judge import Monitor
+from dcr_lightning._solver.single import solve_single
 from dcr_lightning._solver.survey import Survey
 from dcr_lightning._tensors import ordinary, require_finite, tracks_gradient, without_autocast
 
@@ -55,6 +56,11 @@ class Run:
     def primal(self, quadratic: Quadratic, x0: Tensor | None) -> Solution:
         """Solve. Gradients flow through x alone."""
         check_limits(self.tol, self.max_iter)
+        plain = x0 is self.max_iter is self.pseudoinverse is None and not self.progress
+        if plain and self.dtype == torch.float64 and not is_tracked(*quadratic.tensors):
+            tol = self.tol or default_tolerance(self.dtype)
+            if (solution := solve_single(quadratic, tol)) is not None:
+                return solution
         return implicit_solve(quadratic, x0, self._solve)
 
     def _solve(self, quadratic: Quadratic, x0: Tensor | None) -> tuple[Solution, FaceSystem]:
@@ -73,6 +79,7 @@ class Run:
         with without_tracking(quadratic), without_autocast(quadratic.b.device):
             flat = checked_and_flattened(quadratic, self.dtype)
             if flat.sum_to_one:  # l1 Σx is then a constant, which would only drown weak forces.
+                constant = flat.l1[..., 0] * flat.topology.num_nodes
                 flat = replace(flat, l1=torch.zeros_like(flat.l1))
             if x0 is not None:
                 require_finite(x0, "x0")
@@ -91,6 +98,8 @@ class Run:
             system = FaceSystem(flat, solution.x, record, tol)
             if self.dtype != solution.x.dtype:
                 solution = self._rounded(flat, solution)
+            if flat.sum_to_one:
+                solution = replace(solution, objective=solution.objective + constant.to(self.dtype))
         return solution._map(lambda t: ordinary(t.reshape((*batch, *t.shape[1:])))), system
 
     def _rounded(self, quadratic: Quadratic, precise: Solution) -> Solution:

@@ -110,7 +110,8 @@ class Stack:
         """The most that changes of these sizes in x and in the rows' λ do to the gradient."""
         flow = self.weight * (x[self.edges[0]] + x[self.edges[1]])
         out, back = (np.bincount(ends, flow, self.size) for ends in self.edges)
-        return out + back + self.magnitudes.T @ (lam + self.near * (self.magnitudes @ x))
+        rows = lam + self.near * (self.magnitudes @ x)
+        return np.add(out + back, rows @ self.magnitudes)
 
     def cost(self, free: Array) -> float:
         """Roughly the nanoseconds that a face takes."""

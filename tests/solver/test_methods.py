@@ -15,7 +15,7 @@ from benchmarks.sweep import awkward
 from dcr_lightning._linalg import compiled
 from dcr_lightning._linalg.face_factor import FaceFactors
 from dcr_lightning._linalg.sparse_cholesky import Ordering
-from dcr_lightning._solver import adjoint, driver
+from dcr_lightning._solver import adjoint, driver, single
 from dcr_lightning._solver.methods import nodes
 from dcr_lightning._solver.methods.active_set import ActiveSet
 from dcr_lightning._solver.methods.cholesky import Cholesky
@@ -44,6 +44,7 @@ def only(monkeypatch, name):
     """Make one method the whole plan. Returns its name."""
     if name.endswith("in torch"):
         monkeypatch.setattr(compiled, "_DEVICES", ())
+    monkeypatch.setattr(single, "_LARGEST", 0)
     monkeypatch.setattr(driver, "plan", lambda *_: [STAGES[name]])
     monkeypatch.setattr(adjoint, "plan", lambda *_: pytest.fail("the forward method was not kept"))
     return name.split()[0]

@@ -72,6 +72,7 @@ class Descent(Method):
         """Those of conjugate gradients, on all faces so far."""
         self._inverse: Multiplier = torch.clone
         self._prepared: Tensor | None = None
+        self._damps = False
 
     @abstractmethod
     def product(self, v: Tensor) -> Tensor:
@@ -127,6 +128,8 @@ class Descent(Method):
         # From nothing, a factor's first step is to the minimiser without bounds.
         hopeful = self.exact and judge.cold and not judge.iterations[rows].any()
         free = self._face(x, torch.zeros_like(pull) if hopeful else pull)
+        singular = judge.survey.exposed[rows].max() * torch.finfo(x.dtype).eps > 1e-4
+        self._damps = singular or self._is_open
         zeros = np.zeros(len(rows))
         state = _State(x, gradient, free, running, marks, marks.residual, zeros, zeros)
         few = len(rows) // 4 if self.narrows and x.numel() > 2**17 else 0
@@ -249,7 +252,7 @@ class Descent(Method):
         enough = None if x is None or self.knows_face else wrong_face
         stopping = Stopping(size, goal, limit, block, enough)
         change, unfinished, used = conjugate_gradient(
-            self.product if x is None or not self._is_open else self._damped_product,
+            self.product if x is None or not self._damps else self._damped_product,
             lambda r: within(inverse(within(r))),
             rhs * (flags(running, rhs) / unit),
             stopping,
