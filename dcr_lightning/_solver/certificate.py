@@ -35,7 +35,7 @@ def certify(judge: Judge, method: Method, rows: Array) -> Array:
     # An entry on a bound may belong off it, if its multiplier is within the gradient's own error.
     pull, measured = feasible.multiplier(x, gradient), judge.measured[rows]
     violation, scaled = judge.norms(feasible, quadratic.scale, x, pull)[:2]
-    growth = x.new_tensor(np.nan_to_num(measured, nan=1).clip(1, 1 / eps) ** 0.5)
+    growth = x.new_tensor(np.nan_to_num(measured, nan=1).clip(1, 1 / eps) ** 0.25)
     margin = (10 * growth * (violation + eps * (scaled + quadratic.gauge.data)))[:, None]
     free = feasible.face(x, pull * (pull.abs() > margin * quadratic.scale))
     free = free if quadratic.unobserved is None else free & ~quadratic.unobserved
@@ -58,7 +58,7 @@ def certify(judge: Judge, method: Method, rows: Array) -> Array:
     wanted &= ~beyond
     judge.amplification[rows[wanted]] = amplification[wanted]
     error = judge.errors()[rows]
-    judge.settle(rows[good := wanted & (error <= judge.promise / 2)], error[good])
+    judge.settle(rows[good := wanted & (error <= judge.promise)], error[good])
     if (wanted := wanted & ~good).any():
         _correct(judge, method, rows, free, wanted)
     return beyond

@@ -135,7 +135,7 @@ class Judge:
 
     def doubtful(self) -> Array:
         """Which instances may yet have a wrong x, whatever their residual."""
-        return (self.errors() > self.promise / 2) & np.isnan(self._settled)
+        return (self.errors() > self.promise) & np.isnan(self._settled)
 
     def settle(self, rows: Array, error: Array | float) -> None:
         """Take the best points as final, with errors that were found by other means."""
@@ -187,7 +187,7 @@ class Judge:
 
         That leaves out an A that is singular, or nearly so, under little smoothing.
         """
-        if not (unsure := (self.errors() > self.promise) & np.isnan(self._settled)).any():
+        if not (unsure := self.doubtful()).any():
             return unsure
         fixed = self.quadratic.design.has_diagonal_gram and self.quadratic.penalty is LAPLACIAN
         moderate = self.amplification * self._precision.eps**0.5 < 1

@@ -4,6 +4,8 @@ It runs the kernel of `active-set` once, and applies the judge's tests in NumPy.
 clear pass, bad input included, is left to the driver, so no message or hard case lives here.
 """
 
+import math
+
 import numpy as np
 import torch
 
@@ -21,14 +23,15 @@ _AMPLIFICATION = 1e5
 
 def solve_single(quadratic: Quadratic, tol: float) -> Solution | None:
     design, (m, n) = quadratic.design, quadratic.design.shape
+    batch = quadratic.batch_shape
     plain = quadratic.penalty is LAPLACIAN and quadratic.fields == FIELDS
     small = type(design) is Dense and n <= _LARGEST and 0 < m <= 4 * _LARGEST
-    if not (plain and small and runs_compiled(quadratic.b)) or quadratic.batch_shape:
+    if not (plain and small and runs_compiled(quadratic.b)) or math.prod(batch) != 1:
         return None
-    A, b, w, alpha, l1, edge_weight = (tensor.numpy() for tensor in quadratic.tensors)
+    A, b, w, alpha, l1, edge_weight = (tensor.numpy().ravel() for tensor in quadratic.tensors)
     if not np.concatenate([w, alpha, l1, edge_weight]).min() >= 0:
         return None
-    (tails, heads), weight = quadratic.topology.edges.array, alpha * edge_weight
+    A, (tails, heads), weight = A.reshape(m, n), quadratic.topology.edges.array, alpha * edge_weight
     with np.errstate(all="ignore"):
         weighted = A * np.sqrt(w)[:, None]
         H, q, data = weighted.T @ weighted, (w * b) @ A - l1, np.sqrt(w * b @ b)
@@ -62,5 +65,8 @@ def solve_single(quadratic: Quadratic, tol: float) -> Solution | None:
     objective = (lam @ misfit + flow @ across) / 2 + l1[0] * x.sum()
     fields = {"x": x, "lam": lam, "mu": gradient * fixed, "objective": objective, "error": error}
     fields |= {"kkt_residual": residual, "iterations": int(report[0, 0]), "converged": True}
-    tensors = {name: torch.from_numpy(np.asarray(value)) for name, value in fields.items()}
+    tensors = {
+        name: torch.from_numpy(np.array(value)[(None,) * len(batch) + (...,)])
+        for name, value in fields.items()
+    }
     return Solution(**tensors, method="active-set")

@@ -111,7 +111,7 @@ class Stack:
         flow = self.weight * (x[self.edges[0]] + x[self.edges[1]])
         out, back = (np.bincount(ends, flow, self.size) for ends in self.edges)
         rows = lam + self.near * (self.magnitudes @ x)
-        return np.add(out + back, rows @ self.magnitudes)
+        return out + back + rows @ self.magnitudes
 
     def cost(self, free: Array) -> float:
         """Roughly the nanoseconds that a face takes."""
@@ -165,5 +165,5 @@ def _sum_weights(quadratic: Quadratic, laplacian: bool) -> Array:
     """A node with no data is a mean of its neighbours, so plain bounds and its sum hold unasked."""
     k = quadratic.design.channels
     if laplacian and quadratic.lower is quadratic.upper is None:
-        return _AUGMENTED * values(quadratic.holding).reshape(-1, k).any(1)
+        return np.where(values(quadratic.holding).reshape(-1, k).any(1), _AUGMENTED, 0.0)
     return np.full(quadratic.topology.num_nodes, _AUGMENTED)
