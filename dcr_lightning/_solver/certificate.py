@@ -58,7 +58,7 @@ def certify(judge: Judge, method: Method, rows: Array) -> Array:
     wanted &= ~beyond
     judge.amplification[rows[wanted]] = amplification[wanted]
     error = judge.errors()[rows]
-    judge.settle(rows[good := wanted & (error <= judge.promise)], error[good])
+    judge.settle(rows[good := wanted & (error <= judge.promise / 10)], error[good])
     if (wanted := wanted & ~good).any():
         _correct(judge, method, rows, free, wanted)
     return beyond

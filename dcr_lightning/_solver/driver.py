@@ -17,7 +17,7 @@ from dcr_lightning._problem.operator import MatrixFree
 from dcr_lightning._problem.solution import default_tolerance, solution_at
 from dcr_lightning._pseudoinverse import PseudoinverseLayer
 from dcr_lightning._solver.certificate import certify
-from dcr_lightning._solver.judge import Judge, Monitor
+from dcr_lightning._solver.judge import Judge, Monitor, promised_error
 from dcr_lightning._solver.methods.base import Method
 from dcr_lightning._solver.methods.elimination import Elimination
 from dcr_lightning._solver.plan import Stage, plan
@@ -86,6 +86,25 @@ def minimize(
             record.survey, record.elimination = survey, elimination
             record.amplification = judge.amplification
         return judge.solution("+".join(names) or "none")
+
+
+def cross_checked(quadratic: Quadratic, solution: Solution, tol: float) -> Solution:
+    """For an x that was found by other means, and judged by its residual alone.
+
+    Where a weak cut or a heavy row could deceive that, it must agree with the solver's.
+    """
+    if not solution.converged.any():
+        return solution
+    with torch.no_grad(), np.errstate(all="ignore"):
+        survey = Survey(quadratic)
+        rows = torch.from_numpy(np.flatnonzero(survey.weak | survey.heavy)).to(solution.x.device)
+    if not len(rows):
+        return solution
+    found, allowed = minimize(quadratic.select(rows)), promised_error(tol)
+    assert found.error is not None
+    near = (solution.x[rows] - found.x).norm(dim=-1) <= allowed * found.x.norm(dim=-1)
+    right = solution.converged[rows] & found.converged & (near | (found.error > allowed))
+    return replace(solution, converged=solution.converged.index_copy(0, rows, right))
 
 
 def visits_of(stage: Stage, quadratic: Quadratic, rows: Array) -> Iterator[Visit]:

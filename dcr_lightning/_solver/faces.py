@@ -70,7 +70,8 @@ class Face:
         return np.where(self.free, 0, point) if self.stack.edges.size else point
 
     def _ends(self, done: int, x: Array, size: float, last: float) -> bool:
-        return done > (not self.stack.is_mask) and not 8 * EPS * np.abs(x).max() < size < last / 2
+        """Two passes bring x to its last digit, so that the third sees the weak forces alone."""
+        return done > 1 and not 8 * EPS * np.abs(x).max() < size < last / 2
 
     def _shift_sums(self, target: Array, x: Array, terms: Side) -> None:
         """The step of an augmented Lagrangian."""

@@ -28,8 +28,11 @@ _ERROR_PER_TOLERANCE = 1e3
 """The estimated relative error of x must be below this multiple of the tolerance."""
 _NEAR_ENOUGH = 10
 """A residual within the tolerance, and this close to its target, does not earn another round."""
-_PROMISE, _PROMISE_PER_TOLERANCE = 1e-6, 1e4
-"""`converged` vouches for x to the larger of these."""
+
+
+def promised_error(tol: float) -> float:
+    """The relative error of x that `converged` vouches for."""
+    return max(1e-6, _NEAR_ENOUGH * _ERROR_PER_TOLERANCE * tol)
 
 
 class Point(NamedTuple):
@@ -68,7 +71,7 @@ class Judge:
         self.iterations, self._reported = np.zeros((2, self.count), np.int64)
         self.survey = Survey(quadratic)
         self._initial, self._data = self.survey.initial, self.survey.data
-        self.promise = max(_PROMISE, _PROMISE_PER_TOLERANCE * tol)
+        self.promise = promised_error(tol)
         self.amplification = self.survey.feared.copy()
         """An estimate of ‖H⁻¹ diag(H)‖, raised by each step that shows it to be larger."""
         self.measured = np.full(self.count, np.nan)

@@ -28,8 +28,8 @@ class Found(NamedTuple):
     singular: bool
     doubt: float = 0.0
     """The largest error on the faces that were tried from x."""
-    stuck: bool = False
-    """Whether multipliers that are mere noise may be holding x in the wrong place."""
+    stuck: float = 0.0
+    """How far off x may be, if multipliers that are mere noise are what holds it."""
 
 
 @dataclass
@@ -71,7 +71,15 @@ class Search:
 
         Those that then block at once are fixed one by one, as the others may have a way out.
         """
-        seen, last, idle, doubt, away, singular, trying = set[bytes](), x, 0, 0.0, 0.0, False, False
+        seen, last, idle, doubt, away, singular, trying = (
+            dict[bytes, int](),
+            x,
+            0,
+            0.0,
+            0.0,
+            False,
+            False,
+        )
         while True:
             face, found, outside = self._visit(x, free)
             result, step = self._finished(face, found), found.x - x
@@ -87,17 +95,19 @@ class Search:
                 x = np.where(blocked, result.x, self._clip(x + reach.min() * step))
                 free = free & ~blocked
                 continue
-            x, idle = result.x, idle + 1
+            x = result.x
             key = (free + 2 * (x == self.upper) * ~free).tobytes()
             if not seen or (key not in seen and np.abs(x - last).max() > RIGHT * size):
                 idle, doubt, away, singular = 0, result.error, 0.0, result.singular
-            slack = _MARGIN * found.unsure
-            clear, unsure = (self._pulled(x, found.gradient, v) & ~free for v in (-slack, slack))
-            tried, trying = trying and key in seen, key in seen or not clear.any()
-            if tried or idle > _IDLE or not unsure.any() or (result.error > OPEN and not persist):
-                return result._replace(singular=singular, doubt=doubt, stuck=away > 0)
-            seen.add(key)
-            last, free = x, free | (unsure if trying else clear)
+            slacks = (sign * _MARGIN * found.unsure for sign in (-1, 0, 1))
+            choices = [self._pulled(x, found.gradient, slack) & ~free for slack in slacks]
+            counts = [0, *map(np.count_nonzero, choices)]
+            left = [i for i in range(seen.get(key, 0), 3) if counts[i + 1] > counts[i]]
+            if not left or idle > _IDLE or (result.error > OPEN and not persist):
+                stuck = max(away, 0.0) / (size or 1)
+                return result._replace(singular=singular, doubt=doubt, stuck=stuck)
+            seen[key], trying = left[0] + 1, left[0] == 2
+            idle, last, free = idle + (left[0] > 0), x, free | choices[left[0]]
 
     def _visit(self, x: Array, free: Array) -> tuple[Face, Minimum, Array]:
         """A face's minimum, and the entries that it puts out of bounds."""

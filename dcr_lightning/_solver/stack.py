@@ -119,7 +119,7 @@ class Stack:
         if height and (height + count) * self.size > _ENTRIES:
             return np.inf
         dense = (height + 5) * count**2 + height * len(self.ordering.pattern[1])
-        return 1e5 + (1 + self.signed) * self.ordering.work[-1] + dense * bool(height)
+        return 1e6 + (1 + self.signed) * self.ordering.work[-1] + dense * bool(height)
 
     def eliminated(self, free: Array) -> Eliminated:
         """The edges and the near rows on a face. An edge to a fixed entry becomes ground."""

@@ -9,7 +9,7 @@ from dcr_lightning._problem import Problem, Solution
 from dcr_lightning._problem.inputs import unobserved_nodes, warn_unobserved
 from dcr_lightning._problem.solution import default_tolerance, solution_at
 from dcr_lightning._pseudoinverse import PseudoinverseLayer
-from dcr_lightning._solver import minimize
+from dcr_lightning._solver.driver import cross_checked, minimize
 from dcr_lightning._tensors import without_autocast
 from dcr_lightning._training import instances
 from dcr_lightning._training.ranks import Ranks
@@ -52,7 +52,8 @@ def solve_divided(
             found = minimize(quadratic, tol=tol, pseudoinverse=pseudoinverse)
             x = found.x.to(problem._dtype) if like.dtype == torch.float64 else found.x
             limit = default_tolerance(x.dtype) if tol is None else tol
-            return fields(solution_at(quadratic, x, limit, found.iterations, found.method))
+            solution = solution_at(quadratic, x, limit, found.iterations, found.method)
+            return fields(cross_checked(quadratic, solution, limit))
 
     parts = ranks.gather(work)
     result = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}

@@ -17,6 +17,7 @@ from dcr_lightning._problem import Problem, Quadratic, Solution
 from dcr_lightning._problem.inputs import unobserved_nodes
 from dcr_lightning._problem.solution import solution_at
 from dcr_lightning._pseudoinverse import PseudoinverseLayer
+from dcr_lightning._solver.driver import cross_checked
 from dcr_lightning._tensors import outside_transforms, without_autocast
 from dcr_lightning._training import checkpoint, history, instances, maps, targets
 from dcr_lightning._training.division import Division
@@ -246,7 +247,8 @@ class State(Portable, lightning.LightningModule):
         dtype, settings = self._result_dtype, self._settings
         with without_autocast(x.device):
             tol = settings.tolerance(dtype)
-            return solution_at(quadratic, x.to(dtype), tol, updates, settings.optimizer)
+            solution = solution_at(quadratic, x.to(dtype), tol, updates, settings.optimizer)
+            return cross_checked(quadratic, solution, tol)
 
     def _padded(self, *shares: Tensor) -> tuple[Tensor, ...]:
         """Rows for all the instances, with no word to the other ranks, which may not be asking."""

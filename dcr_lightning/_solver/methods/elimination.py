@@ -22,7 +22,7 @@ from dcr_lightning._solver.pivoting import OPEN, RIGHT, Found, Search
 from dcr_lightning._solver.stack import BeyondError, Side, Stack, values
 from dcr_lightning._solver.survey import Survey
 
-_BUDGETS = 5e9, LONGEST
+_BUDGETS = 2e9, LONGEST
 """The nanoseconds for an instance, and for one that would otherwise be refused."""
 
 
@@ -52,7 +52,9 @@ class Elimination:
         rows, results = np.array(list(found)), list(found.values())
         x = judge.best.x.new_tensor(np.array([result.x for result in results]))
         kept = judge.offer(rows, x, exact=True) & (judge.marks.residual[rows] <= judge.tol)
-        errors = np.array([np.inf if r.singular else max(r.error, r.doubt, EPS) for r in results])
+        errors = np.array(
+            [np.inf if r.singular else max(r.error, r.doubt, r.stuck, EPS) for r in results]
+        )
         judge.settle(rows[kept], errors[kept])
         self.faces |= {row: found[row].free for row in rows[kept].tolist()}
         return [self.name]
@@ -71,9 +73,13 @@ class Elimination:
                 trusted = stack.given and stack.full and (found.doubt > OPEN or not found.stuck)
                 if not cold and (trusted or not self._survey.weak[row]):
                     best = found
-        if best is None or best.error < OPEN:
+        if best is None or max(best.error, best.doubt) < OPEN:
             return best
-        return self._tamed(one, x, best) if blamed or one.l1.any() else None
+        tamed = self._tamed(one, x, best) if blamed or one.l1.any() else None
+        if best.error >= OPEN:
+            return tamed
+        ours, theirs = (one.objective(one.b.new_tensor(r.x)) for r in (best, tamed or best))
+        return tamed if theirs < ours - 1e-10 * ours.abs() else best
 
     def _tamed(self, one: Quadratic, x: Array, wild: Found) -> Found | None:
         """Where rounding would send x far along a null space, a ridge at its level holds it."""
@@ -84,7 +90,7 @@ class Elimination:
         held = replace(one, ridge=ridge, prior=prior)
         with suppress(BeyondError):
             found = self._search(held, Stack(held, False, self._budget)).run(x, False, True)
-            return found._replace(error=wild.error)
+            return found._replace(error=wild.doubt)
         return None
 
     def _search(self, one: Quadratic, stack: Stack) -> Search:
