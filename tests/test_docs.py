@@ -36,6 +36,10 @@ def test_the_python_of_the_large_problems_page_runs():
     assert names["kernel"].grad.any()
 
 
+def test_the_python_of_the_accuracy_page_runs():
+    assert run_python_of("docs/accuracy.md")["solution"].x.tolist() == pytest.approx([1, 1, 1])
+
+
 def test_the_python_of_the_terms_page_runs():
     assert run_python_of("docs/terms.md")["trend"].converged
 

@@ -53,7 +53,8 @@ class Survey:
         design = quadratic.design
         exposed = (numbers[-1] ** 2 > _UNEVEN * thinnest).any() and not design.has_diagonal_gram
         if exposed or design.channels > 1:
-            held, floor = graph + self._floor, self._floor.sum(-1)
+            floor = self._floor()
+            held, floor = graph + floor, floor.sum(-1)
             worst, mean, floor = read((gauge.scale.square() / held).amax(-1), held.mean(-1), floor)
             if (
                 design.channels > 1
@@ -162,7 +163,7 @@ class Survey:
         (topology, weight, _), held = quadratic.coupling, quadratic.holding
         if quadratic.unobserved is not None:
             held = held.masked_fill(quadratic.unobserved, torch.inf)
-        parts = quadratic.scale.square(), held, held - quadratic.data_diagonal + self._floor
+        parts = quadratic.scale.square(), held, held - quadratic.data_diagonal + self._floor()
         by_node = [quadratic.split(v).amin(-2) for v in torch.broadcast_tensors(*parts)]
         by_node[0] = quadratic.split(parts[0]).amax(-2)
         sums = read(*by_node).reshape(3, -1, topology.num_nodes).transpose(1, 2, 0)
@@ -173,7 +174,6 @@ class Survey:
                 weakest_cuts(topology.edges.array, *own, self._cuts[row])
         self._cuts[distinct:] = self._cuts[0]
 
-    @cached_property
     def _floor(self) -> Tensor:
         """A diagonal that AᵀWA is known to exceed."""
         quadratic, design = self._quadratic, self._quadratic.design
