@@ -17,7 +17,7 @@ from dcr_lightning._solver.certificate import correction
 from dcr_lightning._solver.driver import Record, Visit, visits_of, without_tracking
 from dcr_lightning._solver.methods.base import Method
 from dcr_lightning._solver.plan import plan
-from dcr_lightning._tensors import read, select_rows, without_autocast
+from dcr_lightning._tensors import flags, read, select_rows, without_autocast
 
 _CORRECTIONS, _SCALES = 6, 40
 
@@ -75,23 +75,21 @@ class FaceSystem:
         return (record.amplification * self._eps**0.4 > 1) | record.survey.spread
 
     def _eliminate(self, rows: Iterable[int], v: Tensor, u: Tensor, pending: Array) -> None:
-        for row in rows:
-            elimination = self._record.elimination
-            if (
-                pending[row]
-                and (found := elimination.solve_face(row, self._free[row], v[row])) is not None
-            ):
+        for row in filter(pending.__getitem__, rows):
+            found = self._record.elimination.solve_face(row, self._free[row], v[row])
+            if found is not None:
                 u[row], pending[row] = u.new_tensor(found), False
 
     def _polish(
         self, method: Method, index: Tensor | None, v: Tensor, u: Tensor, running: Array
     ) -> tuple[Tensor, Array]:
-        """Correct u until the correction is small. Returns it, and where that came to be.
+        """Correct u until the correction is small. Returns where that came to be, and u there.
 
         At a node whose edges are all weak u is huge, and hides the rest from any norm. So the
         forces left at such nodes are dropped once they are small beside v, and the rest get a turn.
         """
         quadratic, free, right = method.quadratic, select_rows(self._free, index), ~running
+        given = u
         allowed, last = self._tol * v.abs().amax(-1, keepdim=True), np.full(len(v), np.inf)
         for _ in range(_CORRECTIONS):
             remainder = quadratic.feasible.tangent(v - quadratic.product(u), free)
@@ -107,7 +105,8 @@ class FaceSystem:
             if not (running := right & (read(remainder.any(-1))[0] > 0)).any():
                 break
             u = u + correction(method, free, remainder, running)[0]
-        return u, right & ~running
+        right &= ~running
+        return u.where(flags(right, u), given), right
 
     def _attempts(self, pending: Array) -> Iterator[Visit]:
         """The forward pass's methods, the last first, and then the plan's, while any is needed."""
@@ -123,13 +122,8 @@ class FaceSystem:
         quadratic, free = method.quadratic, select_rows(self._free, index)
         scale = quadratic.scale
         size = read(vector_norm(v / scale, dim=-1))[0]
-        u, remainder, residual, goal, running = (
-            torch.zeros_like(v),
-            v,
-            size,
-            self._tol * size,
-            wanted,
-        )
+        u, remainder, running = torch.zeros_like(v), v, wanted
+        residual, goal = size, self._tol * size
         while True:
             u = u + method.solve_face(free, remainder, v.new_tensor(goal / 2), running)
             remainder, before = quadratic.feasible.tangent(v - quadratic.product(u), free), residual

@@ -16,7 +16,11 @@ from dcr_lightning._solver.stack import BeyondError, Side, Stack
 
 RIGHT, OPEN = 2e-7, 1e-4
 """The change under rounding up to which x is right, and from which the inputs leave it open."""
-_MARGIN, _FAR, _IDLE = 100, 1e12, 30
+_MARGIN = 100
+"""A multiplier is clear if it is this many times its rounding."""
+_FAR = 1e12
+"""How many times the size of x a ray is followed, for a bound to end it."""
+_GUESSES = 30
 
 
 class Found(NamedTuple):
@@ -30,6 +34,20 @@ class Found(NamedTuple):
     """The largest error on the faces that were tried from x."""
     stuck: float = 0.0
     """How far off x may be, if multipliers that are mere noise are what holds it."""
+
+
+@dataclass
+class _Tried:
+    """The worst of the faces since x last moved."""
+
+    error: float = 0.0
+    singular: bool = False
+    away: float = 0.0
+    """How far from x a minimum lay that the bounds kept it from."""
+    guesses: int = 0
+
+    def note(self, found: Found) -> None:
+        self.error, self.singular = max(self.error, found.error), self.singular or found.singular
 
 
 @dataclass
@@ -67,56 +85,52 @@ class Search:
         return None
 
     def _walk(self, x: Array, free: Array, persist: bool) -> Found:
-        """Lawson and Hanson's method. Where no entry is clearly pulled, it tries the unsure ones.
+        """Lawson and Hanson's method, for multipliers that may be noise.
 
-        Those that then block at once are fixed one by one, as the others may have a way out.
+        From a face's minimum it frees the entries that are clearly pulled. If that leads back, it
+        frees those that seem to be, and then all that may be. Of those last, the ones that block
+        are fixed one by one, as the others may have a way out.
         """
-        seen, last, idle, doubt, away, singular, trying = (
-            dict[bytes, int](),
-            x,
-            0,
-            0.0,
-            0.0,
-            False,
-            False,
-        )
+        attempts: dict[bytes, int] = {}
+        last, tried, doubting = x, _Tried(), False
         while True:
             face, found, outside = self._visit(x, free)
-            result, step = self._finished(face, found), found.x - x
-            size, singular = np.abs(x).max(), singular or result.singular
-            doubt = max(doubt, result.error)
+            result, step, size = self._finished(face, found), found.x - x, np.abs(x).max()
+            tried.note(result)
             if result.error < OPEN and (outside.any() or not result.singular):
-                away = max(away, np.abs(step).max() - (RIGHT + 10 * result.error) * size)
+                tried.away = max(
+                    tried.away, np.abs(step).max() - (RIGHT + 10 * result.error) * size
+                )
             if outside.any():
                 reach = np.where(outside, (result.x - x) / step, np.inf)
                 blocked = reach <= reach.min()
-                if trying and away > 0:
+                if doubting and tried.away:
                     blocked &= np.abs(step) == np.abs(step[blocked]).max()
                 x = np.where(blocked, result.x, self._clip(x + reach.min() * step))
                 free = free & ~blocked
                 continue
             x = result.x
             key = (free + 2 * (x == self.upper) * ~free).tobytes()
-            if not seen or (key not in seen and np.abs(x - last).max() > RIGHT * size):
-                idle, doubt, away, singular = 0, result.error, 0.0, result.singular
+            if not attempts or (key not in attempts and np.abs(x - last).max() > RIGHT * size):
+                tried = _Tried(result.error, result.singular)
             slacks = (sign * _MARGIN * found.unsure for sign in (-1, 0, 1))
             choices = [self._pulled(x, found.gradient, slack) & ~free for slack in slacks]
             counts = [0, *map(np.count_nonzero, choices)]
-            left = [i for i in range(seen.get(key, 0), 3) if counts[i + 1] > counts[i]]
-            if not left or idle > _IDLE or (result.error > OPEN and not persist):
-                stuck = max(away, 0.0) / (size or 1)
-                return result._replace(singular=singular, doubt=doubt, stuck=stuck)
-            seen[key], trying = left[0] + 1, left[0] == 2
-            idle, last, free = idle + (left[0] > 0), x, free | choices[left[0]]
+            left = [i for i in range(attempts.get(key, 0), 3) if counts[i + 1] > counts[i]]
+            if not left or tried.guesses > _GUESSES or (result.error > OPEN and not persist):
+                stuck = tried.away / (size or 1)
+                return result._replace(singular=tried.singular, doubt=tried.error, stuck=stuck)
+            attempts[key], doubting = left[0] + 1, left[0] == 2
+            tried.guesses += left[0] > 0
+            last, free = x, free | choices[left[0]]
 
     def _visit(self, x: Array, free: Array) -> tuple[Face, Minimum, Array]:
         """A face's minimum, and the entries that it puts out of bounds."""
         face = self.face(free)
         found = face.minimum(x, self.terms)
         if (ray := face.ray(self.terms)) is not None:
-            found = found._replace(
-                x=found.x + ray * (_FAR * np.abs(found.x).max() / np.abs(ray).max())
-            )
+            length = _FAR * (np.abs(found.x).max() or 1) / np.abs(ray).max()
+            found = found._replace(x=found.x + length * ray)
         if not np.isfinite(found.x).all():
             raise BeyondError
         clipped, scale = self._clip(found.x), np.sqrt(self.stack.diagonal)

@@ -56,7 +56,9 @@ class Elimination:
             [np.inf if r.singular else max(r.error, r.doubt, r.stuck, EPS) for r in results]
         )
         judge.settle(rows[kept], errors[kept])
-        self.faces |= {row: found[row].free for row in rows[kept].tolist()}
+        self.faces |= {
+            row: found[row].free for row in rows[kept].tolist() if found[row].error < OPEN
+        }
         return [self.name]
 
     def _minimize(self, row: int, x: Array, cold: bool) -> Found | None:
