@@ -115,7 +115,7 @@ class Search:
                 tried = _Tried(result.error, result.singular)
             slacks = (sign * _MARGIN * found.unsure for sign in (-1, 0, 1))
             choices = [self._pulled(x, found.gradient, slack) & ~free for slack in slacks]
-            counts = [0, *map(np.count_nonzero, choices)]
+            counts = [0] + [int(choice.sum()) for choice in choices]
             left = [i for i in range(attempts.get(key, 0), 3) if counts[i + 1] > counts[i]]
             if not left or tried.guesses > _GUESSES or (result.error > OPEN and not persist):
                 stuck = tried.away / (size or 1)

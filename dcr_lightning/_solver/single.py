@@ -28,10 +28,14 @@ def solve_single(quadratic: Quadratic, tol: float) -> Solution | None:
     small = type(design) is Dense and n <= _LARGEST and 0 < m <= 4 * _LARGEST
     if not (plain and small and runs_compiled(quadratic.b)) or math.prod(batch) != 1:
         return None
-    A, b, w, alpha, l1, edge_weight = (tensor.numpy().ravel() for tensor in quadratic.tensors)
+    entries, b, w, alpha, l1, edge_weight = (tensor.numpy().ravel() for tensor in quadratic.tensors)
     if not np.concatenate([w, alpha, l1, edge_weight]).min() >= 0:
         return None
-    A, (tails, heads), weight = A.reshape(m, n), quadratic.topology.edges.array, alpha * edge_weight
+    A, (tails, heads), weight = (
+        entries.reshape(m, n),
+        quadratic.topology.edges.array,
+        alpha * edge_weight,
+    )
     with np.errstate(all="ignore"):
         weighted = A * np.sqrt(w)[:, None]
         H, q, data = weighted.T @ weighted, (w * b) @ A - l1, np.sqrt(w * b @ b)

@@ -6,6 +6,7 @@ slower, runs on the host, and gets x as nearly as the inputs fix it.
 
 from contextlib import suppress
 from dataclasses import replace
+from itertools import count
 
 import numpy as np
 import torch
@@ -24,6 +25,8 @@ from dcr_lightning._solver.survey import Survey
 
 _BUDGETS = 2e9, LONGEST
 """The nanoseconds for an instance, and for one that would otherwise be refused."""
+_SINGULAR_FACES = 20
+"""After so many, x is unlikely to be unique, and the other methods' answer is as good."""
 
 
 class Elimination:
@@ -67,7 +70,7 @@ class Elimination:
         for fold in self._ways():
             with suppress(BeyondError):
                 stack = self._stack(row, fold)
-                found = self._search(one, stack).run(x, cold, blamed)
+                found = self._search(one, stack, blamed).run(x, cold, blamed)
                 sure = max(found.error, found.doubt) <= RIGHT
                 if sure and not found.stuck and (stack.given or not found.singular):
                     return found
@@ -91,21 +94,26 @@ class Elimination:
         prior = None if one.prior is None or one.ridge is None else one.prior * one.ridge / ridge
         held = replace(one, ridge=ridge, prior=prior)
         with suppress(BeyondError):
-            found = self._search(held, Stack(held, False, self._budget)).run(x, False, True)
+            found = self._search(held, Stack(held, False, self._budget), True).run(x, False, True)
             return found._replace(error=wild.doubt)
         return None
 
-    def _search(self, one: Quadratic, stack: Stack) -> Search:
+    def _search(self, one: Quadratic, stack: Stack, blamed: bool) -> Search:
         lower, upper = (np.broadcast_to(values(v), stack.size) for v in one.feasible.bounds(one.b))
         movable = lower < upper
         if one.unobserved is not None:
             movable = movable & (values(one.unobserved) == 0)
 
+        singular = count()
+
         def face(free: Array) -> Face:
             if not self._steps:
                 raise BeyondError
             self._steps -= 1
-            return self._face(stack, free)
+            found = self._face(stack, free)
+            if found.singular and not blamed and next(singular) > _SINGULAR_FACES:
+                raise BeyondError
+            return found
 
         return Search(face, stack, stack.terms(one), lower, upper, movable)
 
