@@ -111,6 +111,9 @@ allocating = partial(Kernel, no_cpython_wrapper=True)
 helper = partial(allocating, _nrt=False)
 """For such a function that allocates nothing, and so need count no references."""
 inlined = partial(helper, forceinline=True)
+gathering = partial(inlined, fastmath={"contract"})
+"""For a sum over scattered entries. If it could be reordered it would be vectorised, and a gather
+instruction is slower than the loads that it replaces."""
 
 
 def runs_compiled(tensor: Tensor) -> bool:

@@ -9,6 +9,7 @@ from torch import Tensor
 from dcr_lightning._linalg.compiled import (
     SHARED_WORK,
     Array,
+    gathering,
     host,
     inlined,
     kernel,
@@ -225,7 +226,7 @@ def _csr_product(
         gather(matrix, x, i, False, 0, x.shape[1], result[i])
 
 
-@inlined
+@gathering
 def gather_one(matrix: Csr, x: Array, i: int, origin: float) -> float:
     """Σⱼ Mᵢⱼ (xⱼ − origin) for one lane, in two sums, so that no addition waits for the last."""
     one, row = unsigned(1), unsigned(i)
@@ -246,7 +247,7 @@ def few_lanes(x: Array) -> tuple[int, int, int, int]:
     return unsigned(0), unsigned(1), min(unsigned(2), last), last
 
 
-@inlined
+@gathering
 def gather_few(matrix: Csr, x: Array, i: int, origin: Four) -> Four:
     """Σⱼ Mᵢⱼ (xⱼ − origin) for the `few_lanes`, which are twice as fast in plain registers."""
     (a, b, c, d), (oa, ob, oc, od) = few_lanes(x), origin

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from dcr_lightning._linalg.compiled import INTERRUPTIBLE_WORK, Array, kernel
+from dcr_lightning._linalg.compiled import INTERRUPTIBLE_WORK, Array, ordered
 from dcr_lightning._linalg.products import Csr, as_indices
 
 
@@ -103,7 +103,7 @@ def _pattern(lower: scipy.sparse.csc_matrix, order: Array) -> tuple[Array, Array
     return as_indices(lower.indptr), as_indices(lower.indices), as_indices(order)
 
 
-@kernel
+@ordered
 def _substitute(
     start: int, stop: int, offsets: Array, rows: Array, values: Array, pivots: Array, order: Array,
     chosen: Array, sides: Array,
