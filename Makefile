@@ -9,7 +9,7 @@ run: $(VENV)/.installed
 	$(BIN)/python train.py fit --config configs/grid2d.yaml
 
 test: lint docs
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .

@@ -1,8 +1,16 @@
 import os
+import signal
 from pathlib import Path
 
 import pytest
 import torch
+
+
+def pytest_configure():
+    # A shell's background job ignores Ctrl-C, and the tests of it could not raise it.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    if "PYTEST_XDIST_WORKER" in os.environ:  # The workers share the cores.
+        torch.set_num_threads(1)
 
 
 def pytest_runtest_setup(item):

@@ -1,8 +1,8 @@
-"""Sparse LDLᵀ factors by QDLDL, of many matrices on one pattern, which is ordered once."""
+"""Sparse LDLᵀ factors of many matrices on one pattern, which QDLDL orders once."""
 
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -34,35 +34,22 @@ class SparseFactor(NamedTuple):
 
 
 class Ordering:
-    """For symmetric quasi-definite matrices with a full diagonal, and entries at `pairs` (2, P).
-
-    QDLDL keeps its ordering in an object that holds one factor. So each thread borrows such an
-    object, and the factor is copied out of it.
-    """
+    """QDLDL's order, for symmetric matrices with a full diagonal and entries at `pairs` (2, P)."""
 
     def __init__(self, pairs: Array, n: int) -> None:
-        self.pairs, self.size, nodes = pairs, n, np.arange(n)
-        places = np.concatenate([pairs.min(0), nodes]), np.concatenate([pairs.max(0), nodes])
-        self._upper = scipy.sparse.csc_matrix((np.arange(len(places[0])), places), (n, n))
-        self._idle: list[Any] = []
-
-    def factor(self, off_diagonal: Array, diagonal: Array) -> SparseFactor:
-        solver, matrix = self._borrow(), self._matrix(off_diagonal, diagonal)
-        solver.update(matrix, upper=True)
-        lower, pivots, order = solver.factors()
-        self._idle.append(solver)
-        if "pattern" not in vars(self):
-            self.pattern = _pattern(lower, order)
-        offsets, rows, order = self.pattern
-        return SparseFactor(Csr(offsets, rows, lower.data), pivots, order)
+        self.pairs, self.size = pairs, n
 
     @cached_property
     def pattern(self) -> tuple[Array, Array, Array]:
         """The offsets and sorted rows of the factor's columns, and the order of elimination."""
-        solver = self._borrow()
-        lower, _, order = solver.factors()
-        self._idle.append(solver)
-        return _pattern(lower, order)
+        import qdldl
+
+        nodes, ends = np.arange(self.size), np.sort(self.pairs, axis=0)
+        values = np.concatenate([np.zeros(ends.shape[1]), np.ones(self.size)])
+        places = tuple(np.concatenate([end, nodes]) for end in ends)
+        identity = scipy.sparse.csc_matrix((values, places), (self.size, self.size))
+        lower, _, order = qdldl.Solver(identity, upper=True).factors()
+        return as_indices(lower.indptr), as_indices(lower.indices), as_indices(order)
 
     @cached_property
     def slots(self) -> Array:
@@ -82,25 +69,6 @@ class Ordering:
         """Ranges of columns that each take a moment, so that Ctrl-C is seen between them."""
         ends = np.flatnonzero(np.diff(self.work // INTERRUPTIBLE_WORK)) + 1
         return list(pairwise([0, *ends.tolist(), self.size]))
-
-    def _borrow(self) -> Any:
-        import qdldl
-
-        try:
-            return self._idle.pop()
-        except IndexError:
-            identity = self._matrix(np.zeros(self.pairs.shape[1]), np.ones(self.size))
-            return qdldl.Solver(identity, upper=True)
-
-    def _matrix(self, off_diagonal: Array, diagonal: Array) -> scipy.sparse.csc_matrix:
-        values, upper = np.concatenate([off_diagonal, diagonal]), self._upper
-        return scipy.sparse.csc_matrix(
-            (values[upper.data], upper.indices, upper.indptr), upper.shape
-        )
-
-
-def _pattern(lower: scipy.sparse.csc_matrix, order: Array) -> tuple[Array, Array, Array]:
-    return as_indices(lower.indptr), as_indices(lower.indices), as_indices(order)
 
 
 @ordered

@@ -172,7 +172,9 @@ def test_instances_that_finish_early_leave_the_batch(monkeypatch):
     b = torch.cat([randn(2, 900), torch.ones(198, 900)])
     x = dcr.solve(None, b, graph, 3.0).x
     assert sizes == [200, 2]
-    assert relative_error(x[0], scipy_solution(torch.eye(900).double(), b[0], graph, 3.0)) < 1e-7
+    root = np.linalg.cholesky(hessian(torch.eye(900).double(), graph, 3.0))
+    expected = scipy.optimize.nnls(root.T, np.linalg.solve(root, b[0]))[0]
+    assert relative_error(x[0], torch.from_numpy(expected)) < 1e-7
     close(x[2:], b[2:], 1e-7)
 
 
