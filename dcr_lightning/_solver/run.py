@@ -58,8 +58,8 @@ class Run:
         check_limits(self.tol, self.max_iter)
         plain = x0 is self.max_iter is self.pseudoinverse is None and not self.progress
         if plain and self.dtype == torch.float64 and not is_tracked(*quadratic.tensors):
-            tol = self.tol or default_tolerance(self.dtype)
-            if (solution := solve_single(quadratic, tol)) is not None:
+            solution = solve_single(quadratic, self._result_tol)
+            if solution is not None:
                 return solution
         return implicit_solve(quadratic, x0, self._solve)
 

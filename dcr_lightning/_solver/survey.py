@@ -20,7 +20,7 @@ from dcr_lightning._problem import Quadratic
 from dcr_lightning._problem.inputs import named_nodes
 from dcr_lightning._problem.mixture import Mixing
 from dcr_lightning._problem.penalty import LAPLACIAN
-from dcr_lightning._tensors import read, to_numpy
+from dcr_lightning._tensors import read, select_rows, to_numpy
 
 _UNEVEN = 1e3
 """Weights within this ratio make no cut that a method's own steps would not show."""
@@ -56,9 +56,8 @@ class Survey:
             floor = self._floor()
             held, floor = graph + floor, floor.sum(-1)
             worst, mean, floor = read((gauge.scale.square() / held).amax(-1), held.mean(-1), floor)
-            if (
-                design.channels > 1
-            ):  # No graph holds a null vector of E that is the same everywhere.
+            # No graph holds a null vector of E that is the same everywhere.
+            if design.channels > 1:
                 worst = np.where(floor > 0, worst, np.inf)
             self.exposed, self._smoothing = np.fmax(self.exposed, worst), np.fmax(1, largest / mean)
         self.spread = scales**2 > self._blamed
@@ -67,9 +66,8 @@ class Survey:
         if self.uneven.any():
             self._find_cuts()
         certain, possible = self._cuts[..., 0].T ** quadratic.penalty.order
-        if (
-            quadratic.penalty is not LAPLACIAN
-        ):  # Its strong rows may leave more than a cluster free.
+        # The strong rows of another penalty may leave more than a cluster free.
+        if quadratic.penalty is not LAPLACIAN:
             possible = np.fmax(possible, self.uneven * contrast)
         self.feared = np.maximum(self.exposed, np.maximum(possible, stiffness))
         """An amplification that the true one is unlikely to exceed by much."""
@@ -113,7 +111,9 @@ class Survey:
     def cause(self, row: int, names: Sequence[str] | None) -> str | None:
         """What is to blame in one instance, with a remedy."""
         if self.heavy[row]:
-            energy = to_numpy(_row(self.row_energies(self._quadratic), row))
+            energy = to_numpy(
+                select_rows(self.row_energies(self._quadratic), slice(row, row + 1))
+            ).ravel()
             heaviest, typical = int(energy.argmax()), np.median(energy[energy > 0])
             pick = torch.zeros_like(self._quadratic.b[:1])
             pick[0, heaviest] = 1
@@ -132,7 +132,7 @@ class Survey:
             certain if certain[0] ** self._quadratic.penalty.order > self._blamed else possible
         )
         topology, weight, _ = self._quadratic.coupling
-        weight = np.abs(to_numpy(_row(weight, row)))
+        weight = np.abs(to_numpy(select_rows(weight, slice(row, row + 1)))).ravel()
         inner, shape = topology.edges.array[:, weight > strongest], (topology.num_nodes,) * 2
         labels = connected_components(
             scipy.sparse.coo_array((np.ones(inner.shape[1]), inner), shape), directed=False
@@ -203,7 +203,3 @@ def _stiffness(quadratic: Quadratic) -> Tensor:
     parts = graph, quadratic.feasible.common_unit(held)
     ratios = torch.div(*(topology.component_sums(quadratic.split(v)) for v in parts))
     return ratios.nan_to_num(posinf=0).amax((-2, -1))
-
-
-def _row(tensor: Tensor, row: int) -> Tensor:
-    return tensor[row] if tensor.ndim > 1 else tensor
