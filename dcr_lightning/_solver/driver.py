@@ -96,7 +96,10 @@ def cross_checked(quadratic: Quadratic, solution: Solution, tol: float) -> Solut
     if not solution.converged.any():
         return solution
     with torch.no_grad(), np.errstate(all="ignore"):
-        survey = Survey(quadratic)
+        try:
+            survey = Survey(quadratic)
+        except ValueError:  # `solve` would refuse the problem, but a fit must keep its result.
+            return replace(solution, converged=torch.zeros_like(solution.converged))
         rows = torch.from_numpy(np.flatnonzero(survey.weak | survey.heavy)).to(solution.x.device)
     if not len(rows):
         return solution

@@ -165,6 +165,14 @@ def test_a_cluster_that_weak_edges_press_against_a_bound():
         assert large.judge(seed).right
 
 
+def test_a_fit_keeps_its_result_where_solve_would_refuse():
+    problem = dcr.Problem(None, tensor([1, 1]), path(1e17))
+    model = dcr.DualReconstruction(problem, dcr.PseudoinverseLayer.exact(problem.graph))
+    solution = model._judged(problem._quadratic.flattened(), tensor([[1, 1]]), torch.zeros(1))
+    assert solution.kkt_residual == 0
+    assert not solution.converged
+
+
 def test_a_fit_is_not_called_converged_on_its_residual_alone():
     problem = dcr.Problem(None, tensor([1, 0, 0]), path(1e-14, 1), weights=[1, 0, 0])
     model = dcr.DualReconstruction(
