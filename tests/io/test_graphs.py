@@ -99,7 +99,7 @@ def test_numbered_nodes_are_sorted_and_gaps_are_not_nodes(saved):
         ("a\tb\t1,250\n", "line 1, column 3.*--decimal"),
         ("a,b\nМосква,b\n".encode("cp1251"), "line 2.*--encoding"),
         (b"\x80\x04\x95\x00\x00\x00\x01", "not a text file"),
-        (gzip.compress(b"a,b\n" * 9)[:-9], "gzip"),
+        (gzip.compress(b"a,b\n" * 9, mtime=0)[:-9], "gzip"),
     ],
 )
 def test_refusals_name_the_file_and_the_cause(saved, text, message):
