@@ -29,7 +29,7 @@ from dcr_lightning._solver.methods.line_search import Step, projected_search
 from dcr_lightning._sparse import Multiplier
 from dcr_lightning._tensors import flags, read
 
-_WRONG_FACE = 2.0
+_WRONG_FACE = 1.5
 """CG stops once the whole violation is this many times what is left of it on the face."""
 _PATIENCE = 8
 

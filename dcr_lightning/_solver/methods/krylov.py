@@ -1,9 +1,10 @@
 """Products only: any A, on any device.
 
-The preconditioner knows the graph, and of A only its diagonal. It is the diagonal of H where the
-data outweigh the graph, and otherwise a multigrid cycle.
+Where the graph outweighs the data, the preconditioner is a multigrid cycle. Otherwise it is the
+diagonal of H, with a product with the Laplacian if A smooths.
 """
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +13,7 @@ from torch import Tensor
 
 from dcr_lightning._linalg.frame import Frame
 from dcr_lightning._linalg.multigrid import System
+from dcr_lightning._linalg.sharpening import best_shifts
 from dcr_lightning._problem import Quadratic
 from dcr_lightning._problem.design import Dense, Sparse
 from dcr_lightning._solver.methods.descent import Descent
@@ -34,6 +36,8 @@ class Krylov(Descent):
         system = self._frame.scalar_system(self._level, self._excess)
         self._coupling = self._frame.outside(self._frame.product(system))
         self._gram = quadratic.design.gram_multiplier(quadratic.weights)
+        # With a dense A it runs only in the hope of a few iterations, and a factor stands by.
+        self._on_trial = isinstance(quadratic.design, Dense) and budget < 2**62
 
     @property
     def block(self) -> int:
@@ -43,11 +47,31 @@ class Krylov(Descent):
         return self._coupling(v).add_(self._gram(v))
 
     def preconditioner(self, free: Tensor) -> Multiplier:
-        if self._system is None:
+        if self._system is not None:
+            return self._frame.outside(
+                self._frame.preconditioner(self._system, self._frame.enter(free))
+            )
+        if (sharpen := self._sharpening) is None:
             return (free / self.scale.square()).mul
-        return self._frame.outside(
-            self._frame.preconditioner(self._system, self._frame.enter(free))
-        )
+        reciprocal = free / self.scale
+        return lambda r: sharpen(r * reciprocal).mul_(reciprocal)
+
+    @cached_property
+    def _sharpening(self) -> Multiplier | None:
+        """It goes by the pattern of the graph, since A knows nothing of the weights."""
+        topology, scale = self.quadratic.topology, self.scale.expand(self._frame.count, -1)
+        if self._on_trial or not topology.num_edges:
+            return None
+        frame = replace(self._frame, adjacency=topology.adjacency, lanes=True)
+        even = scale.new_full((topology.num_edges,), topology.num_nodes / topology.num_edges / 2)
+        level = frame.level(even)
+
+        def shifted(shift: Tensor) -> Multiplier:
+            return frame.outside(frame.product(frame.scalar_system(level, shift.expand_as(scale))))
+
+        laplacian = shifted(scale.new_zeros(1))
+        shifts = best_shifts(lambda v: self.product(v / scale) / scale, laplacian, scale)
+        return None if shifts is None else shifted(scale.new_tensor(shifts[:, None]))
 
     @cached_property
     def _system(self) -> System | None:

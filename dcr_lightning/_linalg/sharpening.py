@@ -1,0 +1,36 @@
+"""L + sI as a preconditioner, for a matrix that smooths over the graph.
+
+A blur or a projection damps the rough modes, and the Laplacian raises just those. So their product
+has a narrower spectrum than the matrix alone, with nothing known of it but its products.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dcr_lightning._linalg.compiled import Array
+from dcr_lightning._sparse import Multiplier
+from dcr_lightning._tensors import read
+
+_SHIFTS = np.geomspace(0.1, 1e3, 13)
+"""Less would leave the few smoothest modes behind, which the spread does not show."""
+_WORTHWHILE = 0.6
+"""The spread must fall to this share. A smaller gain is lost at the edges of a face."""
+
+
+def best_shifts(product: Multiplier, laplacian: Multiplier, like: Tensor) -> Array | None:
+    """s for each row of `like`, for an L of mean degree 1. None if L helps no row.
+
+    It minimises the spread tr(MHMH) / tr(MH)² for M = L + sI, which one probe estimates.
+    """
+    signs = torch.randint(
+        2, like.shape[-1:], generator=torch.Generator().manual_seed(0), device="cpu"
+    )
+    z = (2 * signs - 1).to(like).expand_as(like)
+    image, turned = product(z), product(laplacian(z))
+    rough = laplacian(image)
+    pairs = (z, image), (z, rough), (image, image), (image, rough + turned), (rough, turned)
+    h, lh, hh, mixed, lhlh = read(*((u * v).sum(-1) for u, v in pairs))[..., None]
+    spread = (lhlh + _SHIFTS * mixed + _SHIFTS**2 * hh) / (lh + _SHIFTS * h) ** 2
+    helps = spread.min(1) < _WORTHWHILE * spread[:, -1]
+    return np.where(helps, _SHIFTS[spread.argmin(1)], _SHIFTS[-1]) if helps.any() else None
