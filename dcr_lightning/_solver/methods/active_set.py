@@ -5,7 +5,8 @@ active, the dual is the smaller problem. With G = H⁻¹ and x̂ the minimiser w
 
     minimise ½ μᵀGμ + (x̂ − lower)ᵀμ over μ ≥ 0,      and then x = x̂ + Gμ.
 
-That has the same form, so the same kernel solves it.
+That has the same form, so the same kernel solves it. Where neither block is small, a large batch
+starts from a guess by splitting.
 """
 
 from functools import cached_property
@@ -16,6 +17,7 @@ from torch import Tensor
 
 from dcr_lightning._linalg.active_set import solve_each
 from dcr_lightning._linalg.compiled import Array, host
+from dcr_lightning._linalg.splitting import Splitting
 from dcr_lightning._linalg.updated_factor import DEPENDENT
 from dcr_lightning._problem import Quadratic
 from dcr_lightning._solver.judge import Judge
@@ -25,6 +27,9 @@ _WELL_CONDITIONED = 1e4
 """The largest diag(G) diag(H) at which x from the dual seldom needs refining."""
 _REPAYS_INVERSE = 8
 """The instances from which G pays."""
+_SAMPLE, _REPAYS_SAMPLE = 8, 256
+_DEFINITE = 1e8
+"""The largest diag(H) over a squared pivot at which x cannot depend on where the search starts."""
 
 
 class ActiveSet(Method):
@@ -48,7 +53,9 @@ class ActiveSet(Method):
         limit = np.minimum(judge.steps_left(rows), 100 + 10 * n) * running
         # Later rounds refine from a true gradient, whose accuracy the dual would lose.
         first = not judge.iterations[rows].any()
-        x, rounds, (pivots, probed) = self._solve(start, gradient, lower, upper, limit, dual=first)
+        guess = self._guess(start, gradient, lower, upper, limit) if first else None
+        (start, gradient), dual = guess or (start, gradient), first and not guess
+        x, rounds, (pivots, probed) = self._solve(start, gradient, lower, upper, limit, dual)
         judge.iterations[rows] += rounds
         amplification = 1 / np.minimum(np.abs(pivots), probed)
         judge.observe(rows, amplification)
@@ -62,6 +69,29 @@ class ActiveSet(Method):
         )
         u[pivots < DEPENDENT] = np.nan  # The shortest solution is wanted, and this is not it.
         return torch.from_numpy(u)
+
+    def _guess(
+        self, start: Tensor, gradient: Tensor, lower: Array, upper: Array, limit: Array
+    ) -> tuple[Tensor, Tensor] | None:
+        """A better start and its gradient, if a sample of the instances shows that it pays."""
+        if len(start) < _REPAYS_SAMPLE or not limit.all() or not self._cholesky[1] < _DEFINITE:
+            return None
+        rows = np.linspace(0, len(start) - 1, _SAMPLE).astype(np.int64)
+        low, high = (bound[rows % len(bound)] for bound in (lower, upper))
+        x = self._solve(start[rows], gradient[rows], low, high, limit[rows], dual=True)[0]
+        free, q = (low < x) & (x < high), self.quadratic.linear_term
+        if not 1 / 4 < free.mean() < 2 / 3:
+            return None
+        splitting = Splitting(self._hessian, self._cholesky[0].diagonal())
+
+        def misses(point: Array) -> int:
+            return np.count_nonzero(free != (low < point) & (point < high))
+
+        guess = splitting.guess(q[rows], torch.from_numpy(low), torch.from_numpy(high))
+        if misses(guess.numpy()) > min(free.sum() / 3, misses(start[rows].numpy()) / 2):
+            return None
+        guess = splitting.guess(q, torch.from_numpy(lower), torch.from_numpy(upper))
+        return guess, torch.addmm(q, guess, self._hessian, beta=-1)
 
     def _solve(
         self, start: Tensor, gradient: Tensor, lower: Array, upper: Array, limit: Array, dual: bool
@@ -99,11 +129,18 @@ class ActiveSet(Method):
         return x, rounds + more, np.minimum(pivots, others)
 
     @cached_property
-    def _inverse(self) -> Tensor | None:
+    def _cholesky(self) -> tuple[Tensor, float]:
+        """The upper factor of a shared H, and the largest diag(H) over its squared pivots."""
         if self._hessian.ndim > 2 or len(self.quadratic.b) < _REPAYS_INVERSE:
-            return None
+            return self._hessian, np.inf
         factor, failed = torch.linalg.cholesky_ex(self._hessian.T, upper=True)
-        if failed or (self._hessian.diagonal() / factor.diagonal() ** 2).max() > _WELL_CONDITIONED:
+        ratio = (self._hessian.diagonal() / factor.diagonal() ** 2).max().item()
+        return factor, np.inf if failed else ratio
+
+    @cached_property
+    def _inverse(self) -> Tensor | None:
+        factor, ratio = self._cholesky
+        if not ratio <= _WELL_CONDITIONED:
             return None
         inverse = torch.cholesky_inverse(factor, upper=True).T.contiguous()
         self._least_pivot = 1 / (inverse.diagonal() * self._hessian.diagonal()).max().item()
