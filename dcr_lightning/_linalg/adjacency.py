@@ -3,8 +3,8 @@
 import numpy as np
 
 from dcr_lightning._linalg.compiled import Array, helper, kernel, signed
+from dcr_lightning._linalg.ordering import Ordering
 from dcr_lightning._linalg.products import Csr
-from dcr_lightning._linalg.sparse_cholesky import Ordering
 from dcr_lightning._sparse import Indices
 
 

@@ -63,6 +63,8 @@ class Kernel:
     def _dispatcher(self) -> Any:
         import numba
 
+        from dcr_lightning._linalg import bundle_type  # noqa: F401  It extends numba.
+
         # numba's cache watches only a kernel's own file. So its name stands for its helpers' too.
         self._function.__qualname__ = f"{self._function.__name__}_{_digest(self._function):08x}"
         # Sums may be reordered, so that they vectorise. Infinities and NaN keep their meaning.

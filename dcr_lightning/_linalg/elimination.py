@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dcr_lightning._linalg.compiled import Array, helper, kernel, ordered, signed
+from dcr_lightning._linalg.ordering import Ordering, factor_cost
 from dcr_lightning._linalg.products import Csr
-from dcr_lightning._linalg.sparse_cholesky import Ordering, factor_cost
 
 LONGEST = 3e11
 """The nanoseconds to spend on a problem that would otherwise be refused."""

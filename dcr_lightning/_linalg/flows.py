@@ -1,4 +1,4 @@
-"""The Laplacian's product for a large signal whose channels lie side by side, in one pass."""
+"""The Laplacian's product for large signals, in one pass over the edges."""
 
 import numpy as np
 import torch
@@ -9,27 +9,39 @@ from dcr_lightning._tensors import is_transformed
 
 
 def suits_one_pass(weight: Tensor, x: Tensor) -> bool:
-    """Whether x is one signal (..., channels, n) on one set of weights, and needs no gradient."""
-    if x.ndim < 2 or x.shape[-2] < 2 or x.shape[-2] * weight.shape[-1] < SHARED_WORK:
+    """Whether x (..., n) is large and needs no gradient, and has weights for each row or for all."""
+    if x.shape[:-1].numel() * weight.shape[-1] < SHARED_WORK / 8 or weight.ndim > x.ndim:
         return False
-    single = x.shape[:-2].numel() == weight.shape[:-1].numel() == 1 and weight.ndim <= x.ndim
+    fits = weight.shape[:-1].numel() == 1 or weight.shape[:-1] == x.shape[:-1]
     plain = not (x.requires_grad or weight.requires_grad or is_transformed(x, weight))
-    return single and plain and runs_compiled(x) and runs_compiled(weight) and x.mT.is_contiguous()
+    return fits and plain and runs_compiled(x) and runs_compiled(weight)
 
 
 def net_flows(edges: Array, weight: Tensor, x: Tensor) -> Tensor:
-    """Lx, with no array that has an entry for each edge and channel."""
-    rows = host(x.mT).reshape(x.shape[-1], -1)
-    result = np.zeros_like(rows)
-    _add_flows(edges, host(weight).ravel(), rows, result)
-    return torch.from_numpy(result).T.reshape(x.shape)
+    """Lx, with no array that has an entry for each edge and row."""
+    rows, weights = x.reshape(-1, x.shape[-1]), host(weight).reshape(-1, weight.shape[-1])
+    side_by_side = len(weights) == 1 and rows.T.is_contiguous()
+    signals = host(rows.T)[None] if side_by_side else host(rows)[..., None]
+    result = np.empty_like(signals)
+    _add_flows.over(len(signals), 4.0 * len(rows) * edges.shape[1], edges, weights, signals, result)
+    return torch.from_numpy(result[0].T if side_by_side else result).reshape(x.shape)
 
 
 @kernel
-def _add_flows(edges: Array, weight: Array, x: Array, result: Array) -> None:
-    for e in range(len(weight)):
-        i, j = unsigned(edges[0, e]), unsigned(edges[1, e])
-        for c in range(x.shape[1]):
-            flow = weight[e] * (x[i, c] - x[j, c])
-            result[i, c] += flow
-            result[j, c] -= flow
+def _add_flows(
+    start: int, stop: int, edges: Array, weights: Array, signals: Array, results: Array
+) -> None:
+    for row in range(start, stop):
+        weight, x, result = weights[row % len(weights)], signals[row], results[row]
+        result.fill(0.0)
+        for e in range(len(weight) if x.shape[1] == 1 else 0):
+            i, j = unsigned(edges[0, e]), unsigned(edges[1, e])
+            flow = weight[e] * (x[i, 0] - x[j, 0])
+            result[i, 0] += flow
+            result[j, 0] -= flow
+        for e in range(len(weight) if x.shape[1] > 1 else 0):
+            i, j = unsigned(edges[0, e]), unsigned(edges[1, e])
+            for c in range(x.shape[1]):
+                flow = weight[e] * (x[i, c] - x[j, c])
+                result[i, c] += flow
+                result[j, c] -= flow

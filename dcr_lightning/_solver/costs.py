@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from dcr_lightning._linalg.compiled import runs_compiled
-from dcr_lightning._linalg.sparse_cholesky import factor_cost
+from dcr_lightning._linalg.ordering import factor_cost
 from dcr_lightning._problem import Quadratic
 from dcr_lightning._problem.design import Dense, Sparse
 from dcr_lightning._problem.mixture import Mixing

@@ -10,8 +10,8 @@ from scipy.sparse.linalg import spsolve_triangular
 import dcr_lightning as dcr
 from dcr_lightning._linalg.face_factor import FaceFactors
 from dcr_lightning._linalg.frame import Frame
+from dcr_lightning._linalg.ordering import Ordering
 from dcr_lightning._linalg.products import add_multiple, dot
-from dcr_lightning._linalg.sparse_cholesky import Ordering
 
 GRAPH = dcr.Graph.grid(12, 12, jitter=0.5)
 L = scipy.sparse.csr_array(GRAPH.laplacian().to_dense().numpy())

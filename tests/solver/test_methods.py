@@ -14,7 +14,7 @@ import dcr_lightning as dcr
 from benchmarks.sweep import awkward
 from dcr_lightning._linalg import compiled
 from dcr_lightning._linalg.face_factor import FaceFactors
-from dcr_lightning._linalg.sparse_cholesky import Ordering
+from dcr_lightning._linalg.ordering import Ordering
 from dcr_lightning._solver import adjoint, driver, single
 from dcr_lightning._solver.methods import nodes
 from dcr_lightning._solver.methods.active_set import ActiveSet

@@ -5,15 +5,16 @@ unknowns is H⁻¹r. So AᵀA is never formed, and a row of A that crosses the g
 the factor. One ordering serves every face, instance and training step.
 """
 
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from dcr_lightning._linalg import bundles
 from dcr_lightning._linalg.compiled import Array, host
-from dcr_lightning._linalg.face_factor import FaceFactors
-from dcr_lightning._linalg.sparse_cholesky import SparseFactor
+from dcr_lightning._linalg.face_factor import SparseFactor
 from dcr_lightning._linalg.threads import for_each
 from dcr_lightning._problem import Quadratic
 from dcr_lightning._problem.design import Sparse
@@ -21,6 +22,9 @@ from dcr_lightning._problem.mixture import Mixing
 from dcr_lightning._solver.methods.base import MAX_ENTRIES
 from dcr_lightning._solver.methods.descent import Descent
 from dcr_lightning._sparse import Multiplier
+
+Key = tuple[int, bytes]
+"""An instance that has the H, and a face."""
 
 
 class SparseCholesky(Descent):
@@ -31,9 +35,9 @@ class SparseCholesky(Descent):
         super().__init__(quadratic)
         pairs, self._entries, self._diagonal = _assembled(quadratic)
         adjacency = quadratic.coupling.topology.adjacency
-        order = adjacency.ordering(pairs, self._diagonal.shape[1]).pattern[2]
-        self._faces = FaceFactors(pairs, order)
-        self._factors: dict[tuple[int, bytes], SparseFactor] = {}
+        self._faces = adjacency.ordering(pairs, self._diagonal.shape[1]).faces
+        self._factors: dict[Key, tuple[SparseFactor, int]] = {}
+        """Each with its place in the bundle, if the factor is one."""
 
     @classmethod
     def capacity(cls, quadratic: Quadratic) -> int:
@@ -49,28 +53,60 @@ class SparseCholesky(Descent):
 
     def preconditioner(self, free: Tensor) -> Multiplier:
         """Instances with the same H and face share a factor, and keep it while those last."""
-        faces, users = host(free), dict[tuple[int, bytes], list[int]]()
+        faces, users = host(free), dict[Key, list[int]]()
         for row, face in enumerate(faces):
             own = 0 if self.quadratic.shares_hessian else row
             users.setdefault((own, face.tobytes()), []).append(row)
         self._factors = factors = {key: self._factors[key] for key in users.keys() & self._factors}
 
-        def factorize(key: tuple[int, bytes]) -> None:
-            factors[key] = self._factor(key[0], faces[users[key][0]])
+        def factorize(keys: list[Key]) -> None:
+            factor = self._factor([own for own, _ in keys], faces[users[keys[0]][0]])
+            factors.update({key: (factor, place) for place, key in enumerate(keys)})
 
-        for_each(factorize, users.keys() - factors)
+        for_each(factorize, _bundled(key for key in users if key not in factors))
+        tasks = dict[int, tuple[SparseFactor, dict[int, int]]]()
+        for key, (factor, place) in factors.items():
+            tasks.setdefault(id(factor), (factor, {}))[1].update(dict.fromkeys(users[key], place))
 
         def precondition(r: Tensor) -> Tensor:
             sides = host(r * free)
-            for_each(lambda key: factors[key].solve(sides, np.array(users[key])), users)
+            for_each(lambda task: _solve(*task, sides), tasks.values())
             return torch.from_numpy(sides)
 
         return precondition
 
-    def _factor(self, row: int, free: Array) -> SparseFactor:
-        entries, diagonal = (part[row % len(part)] for part in (self._entries, self._diagonal))
+    def _factor(self, rows: list[int], free: Array) -> SparseFactor:
+        chosen = np.resize(rows, bundles.SIZE) if len(rows) > 1 else rows[0]
+        entries, diagonal = (
+            np.ascontiguousarray(part[chosen % len(part)].T)
+            for part in (self._entries, self._diagonal)
+        )
         inside = np.pad(free, (0, len(diagonal) - len(free)), constant_values=True)
         return self._faces.factor(entries, diagonal, inside)
+
+
+def _bundled(keys: Iterable[Key]) -> Iterator[list[Key]]:
+    """Matrices on one face go together. Two gain nothing over two threads."""
+    by_face = dict[bytes, list[Key]]()
+    for key in keys:
+        by_face.setdefault(key[1], []).append(key)
+    for alike in by_face.values():
+        for start in range(0, len(alike), bundles.SIZE):
+            part = alike[start : start + bundles.SIZE]
+            yield from [part] if len(part) > 2 else ([key] for key in part)
+
+
+def _solve(factor: SparseFactor, places: dict[int, int], sides: Array) -> None:
+    """Overwrite the rows of `sides` that have a place in the factor."""
+    if factor.pivots.ndim == 1:
+        factor.solve(sides, np.array(list(places)))
+        return
+    bundle = np.zeros((1, sides.shape[1], bundles.SIZE))
+    for row, place in places.items():
+        bundle[0, :, place] = sides[row]
+    factor.solve(bundle, np.zeros(1, np.int64))
+    for row, place in places.items():
+        sides[row] = bundle[0, :, place]
 
 
 def _assembled(quadratic: Quadratic) -> tuple[Array, Array, Array]:

@@ -1,14 +1,14 @@
-"""Sparse LDLᵀ factors of many matrices on one pattern, which QDLDL orders once."""
+"""The order of elimination for sparse factors on one pattern, and what they cost."""
 
 from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from dcr_lightning._linalg.compiled import INTERRUPTIBLE_WORK, Array, ordered
-from dcr_lightning._linalg.products import Csr, as_indices
+from dcr_lightning._linalg.compiled import INTERRUPTIBLE_WORK, Array
+from dcr_lightning._linalg.face_factor import FaceFactors
+from dcr_lightning._linalg.products import as_indices
 
 
 def factor_cost(widths: Array, entries: float) -> float:
@@ -18,19 +18,6 @@ def factor_cost(widths: Array, entries: float) -> float:
     multiple of that. The constants were measured on grids, meshes and bands.
     """
     return 3e5 + 60.0 * entries + 10.0 * float(widths.max(initial=0)) ** 3
-
-
-class SparseFactor(NamedTuple):
-    """M[order][:, order] = (I + C) diag(pivots) (I + C)ᵀ. `lower` holds C by columns."""
-
-    lower: Csr
-    pivots: Array
-    order: Array
-
-    def solve(self, sides: Array, rows: Array) -> None:
-        """Overwrite those `rows` of `sides` with M⁻¹ times them. Short rows are padded with 0."""
-        work = 2.0 * len(rows) * len(self.lower.values)
-        _substitute.over(len(rows), work, *self.lower, self.pivots, self.order, rows, sides)
 
 
 class Ordering:
@@ -52,6 +39,10 @@ class Ordering:
         return as_indices(lower.indptr), as_indices(lower.indices), as_indices(order)
 
     @cached_property
+    def faces(self) -> FaceFactors:
+        return FaceFactors(self.pairs, self.pattern[2])
+
+    @cached_property
     def slots(self) -> Array:
         """Where in the factor each of the pairs lies."""
         offsets, rows, order = self.pattern
@@ -69,26 +60,3 @@ class Ordering:
         """Ranges of columns that each take a moment, so that Ctrl-C is seen between them."""
         ends = np.flatnonzero(np.diff(self.work // INTERRUPTIBLE_WORK)) + 1
         return list(pairwise([0, *ends.tolist(), self.size]))
-
-
-@ordered
-def _substitute(
-    start: int, stop: int, offsets: Array, rows: Array, values: Array, pivots: Array, order: Array,
-    chosen: Array, sides: Array,
-) -> None:  # fmt: skip
-    n, y = len(pivots), np.empty(len(pivots))
-    for side in range(start, stop):
-        x = sides[chosen[side]]
-        for j in range(n):
-            y[j] = x[order[j]] if order[j] < len(x) else 0.0
-        for j in range(n):
-            value = y[j]
-            for e in range(offsets[j], offsets[j + 1] if value else offsets[j]):
-                y[rows[e]] -= values[e] * value
-        for j in range(n - 1, -1, -1):
-            value = y[j] / pivots[j]
-            for e in range(offsets[j], offsets[j + 1]):
-                value -= values[e] * y[rows[e]]
-            y[j] = value
-            if order[j] < len(x):
-                x[order[j]] = value

@@ -1,0 +1,19 @@
+"""Four numbers that a kernel treats as one, so that the same code works on four matrices at once.
+
+A sparse factor spends its time on finding its way, and not on arithmetic. So four on one pattern
+take little longer than one.
+"""
+
+from typing import Any
+
+from dcr_lightning._linalg.compiled import Intrinsic
+
+SIZE = 4
+
+
+@Intrinsic
+def elements(_: Any, array: Any) -> tuple[Any, ...]:
+    """A contiguous array (n,) as it is, or one (n, SIZE) as n bundles, which have + − × and /."""
+    from dcr_lightning._linalg.bundle_type import view_of
+
+    return view_of(array, SIZE)
