@@ -50,6 +50,12 @@ def _emit(instruction: str, context: Any, builder: Any, signature: Any, argument
     return getattr(builder, instruction)(*arguments, flags=["contract"])
 
 
+@lower_builtin(max, Bundle, Bundle)
+def _emit_max(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", *arguments), *arguments)
+
+
+type_callable(max)(lambda _: _result)
 for _name, _instruction in _INSTRUCTIONS.items():
     for _operator in getattr(operator, _name), getattr(operator, f"i{_name}"):
         type_callable(_operator)(lambda _: _result)

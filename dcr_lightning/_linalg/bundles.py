@@ -13,7 +13,7 @@ SIZE = 4
 
 @Intrinsic
 def elements(_: Any, array: Any) -> tuple[Any, ...]:
-    """A contiguous array (n,) as it is, or one (n, SIZE) as n bundles, which have + − × and /."""
+    """A contiguous array (n,) as it is, or one (n, SIZE) as n bundles, with + − × / and max."""
     from dcr_lightning._linalg.bundle_type import view_of
 
     return view_of(array, SIZE)

@@ -55,10 +55,11 @@ class FaceFactors:
         self._lower = Csr(*map(as_indices, (lower.indptr, lower.indices, lower.data)))
         self._last: _Block | None = None
 
-    def factor(self, off_diagonal: Array, diagonal: Array, inside: Array) -> SparseFactor:
+    def factor(self, off_diagonal: Array, diagonal: Array, inside: Array, least: Array) -> SparseFactor:
         """Of the block that the mask `inside` picks. Its `solve` leaves the other entries alone.
 
-        The numbers may have a last axis, for a bundle of matrices.
+        No pivot falls below its entry of `least`. The numbers may have a last axis, for a
+        bundle of matrices.
         """
         block = self._last
         if block is None or not np.array_equal(block.inside, inside):
@@ -69,7 +70,7 @@ class FaceFactors:
         factor = Csr(
             block.offsets, np.empty(count, np.uint32), np.empty((count, *pivots.shape[1:]))
         )
-        _eliminate(*block.lower, off_diagonal, block.parent, *factor, pivots)
+        _eliminate(*block.lower, off_diagonal, block.parent, *factor, pivots, least.take(block.order, axis=0))
         return SparseFactor(factor, pivots, block.order)
 
 
@@ -114,12 +115,12 @@ def _tree(starts: Array, columns: Array) -> tuple[Array, Array]:
 @kernel
 def _eliminate(
     starts: Array, columns: Array, pair: Array, off_diagonal: Array, parent: Array, offsets: Array,
-    rows: Array, numbers: Array, diagonal: Array,
+    rows: Array, numbers: Array, diagonal: Array, least: Array,
 ) -> None:  # fmt: skip
     """Fill the factor's columns, and turn the diagonal into the pivots."""
     entries, values, pivots = elements(off_diagonal), elements(numbers), elements(diagonal)
     factor, n, ends = Csr(offsets, rows, values), len(pivots), offsets.copy()
-    y = elements(np.zeros((n + 1, *diagonal.shape[1:])))
+    y, floor = elements(np.zeros((n + 1, *diagonal.shape[1:]))), elements(least)
     seen, stack = np.empty(n, np.uint32), np.empty(n, np.uint32)
     for k in range(n):
         seen[k], top = k, n
@@ -148,7 +149,7 @@ def _eliminate(
                 rows[ends[c]], values[ends[c]], y[c] = k, ratio, y[n]
                 ends[c] += 1
                 top += 1
-        pivots[k] = pivot
+        pivots[k] = max(pivot, floor[k])
 
 
 @inlined

@@ -33,7 +33,7 @@ class SparseCholesky(Descent):
 
     def __init__(self, quadratic: Quadratic) -> None:
         super().__init__(quadratic)
-        pairs, self._entries, self._diagonal = _assembled(quadratic)
+        pairs, self._entries, self._diagonal, self._least = _assembled(quadratic)
         adjacency = quadratic.coupling.topology.adjacency
         self._faces = adjacency.ordering(pairs, self._diagonal.shape[1]).faces
         self._factors: dict[Key, tuple[SparseFactor, int]] = {}
@@ -77,12 +77,12 @@ class SparseCholesky(Descent):
 
     def _factor(self, rows: list[int], free: Array) -> SparseFactor:
         chosen = np.resize(rows, bundles.SIZE) if len(rows) > 1 else rows[0]
-        entries, diagonal = (
+        entries, diagonal, least = (
             np.ascontiguousarray(part[chosen % len(part)].T)
-            for part in (self._entries, self._diagonal)
+            for part in (self._entries, self._diagonal, self._least)
         )
         inside = np.pad(free, (0, len(diagonal) - len(free)), constant_values=True)
-        return self._faces.factor(entries, diagonal, inside)
+        return self._faces.factor(entries, diagonal, inside, least)
 
 
 def _bundled(keys: Iterable[Key]) -> Iterator[list[Key]]:
@@ -109,13 +109,14 @@ def _solve(factor: SparseFactor, places: dict[int, int], sides: Array) -> None:
         sides[row] = bundle[0, :, place]
 
 
-def _assembled(quadratic: Quadratic) -> tuple[Array, Array, Array]:
-    """The places (2, P) off the diagonal, and the entries there and on it, a row for each H."""
+def _assembled(quadratic: Quadratic) -> tuple[Array, ...]:
+    """The places (2, P) off the diagonal; and for each H, the entries, diagonal and least pivots."""
     (topology, weight, _), design = quadratic.coupling, quadratic.design
     (m, n), k = design.shape, design.channels
     pairs, entries = [topology.edges.array], [-weight]
     # A pivot of 0 would end the factorisation, where a tiny one only costs CG an iteration.
-    diagonal = [(quadratic.graph_diagonal + quadratic.data_diagonal) * (1 + 1e-14)]
+    diagonal = [quadratic.graph_diagonal + quadratic.data_diagonal]
+    least = [1e-14 * quadratic.scale.square()]
     if isinstance(design, Mixing):
         across = (k * pairs[0][..., None] + np.arange(k)).reshape(2, -1)
         upper, (grams, mass) = np.triu_indices(k, 1), design.node_grams(quadratic.weights)
@@ -136,13 +137,10 @@ def _assembled(quadratic: Quadratic) -> tuple[Array, Array, Array]:
             (rows, columns), values = divmod(np.arange(m * n), n), design.dense().flatten(-2)
         pairs.append(np.stack([columns, n + rows]))
         entries.append(quadratic.weights.sqrt()[..., rows] * values)
-        # αP alone is singular. This shift balances its own error against the rounding it prevents.
-        diagonal = [
-            quadratic.graph_diagonal * (1 + 1e-14) + 1e-10 * quadratic.data_diagonal,
-            -weight.new_ones(m),
-        ]
-    diagonal[0] = diagonal[0].where(diagonal[0] > 0, 1)
-    return np.concatenate(pairs, axis=1), _side_by_side(entries), _side_by_side(diagonal)
+        # αP alone is singular. This floor balances its own error against the rounding it prevents.
+        diagonal = [quadratic.graph_diagonal, -weight.new_ones(m)]
+        least = [least[0] + 1e-10 * quadratic.data_diagonal, weight.new_full((m,), -torch.inf)]
+    return np.concatenate(pairs, axis=1), *map(_side_by_side, (entries, diagonal, least))
 
 
 def _side_by_side(parts: list[Tensor]) -> Array:
