@@ -55,7 +55,9 @@ class FaceFactors:
         self._lower = Csr(*map(as_indices, (lower.indptr, lower.indices, lower.data)))
         self._last: _Block | None = None
 
-    def factor(self, off_diagonal: Array, diagonal: Array, inside: Array, least: Array) -> SparseFactor:
+    def factor(
+        self, off_diagonal: Array, diagonal: Array, inside: Array, least: Array
+    ) -> SparseFactor:
         """Of the block that the mask `inside` picks. Its `solve` leaves the other entries alone.
 
         No pivot falls below its entry of `least`. The numbers may have a last axis, for a
@@ -70,7 +72,14 @@ class FaceFactors:
         factor = Csr(
             block.offsets, np.empty(count, np.uint32), np.empty((count, *pivots.shape[1:]))
         )
-        _eliminate(*block.lower, off_diagonal, block.parent, *factor, pivots, least.take(block.order, axis=0))
+        _eliminate(
+            *block.lower,
+            off_diagonal,
+            block.parent,
+            *factor,
+            pivots,
+            least.take(block.order, axis=0),
+        )
         return SparseFactor(factor, pivots, block.order)
 
 

@@ -9,7 +9,7 @@ from dcr_lightning._tensors import is_transformed
 
 
 def suits_one_pass(weight: Tensor, x: Tensor) -> bool:
-    """Whether x (..., n) is large and needs no gradient, and has weights for each row or for all."""
+    """Whether x (..., n) is large, needs no gradient, and has weights for each row or for all."""
     if x.shape[:-1].numel() * weight.shape[-1] < SHARED_WORK / 8 or weight.ndim > x.ndim:
         return False
     fits = weight.shape[:-1].numel() == 1 or weight.shape[:-1] == x.shape[:-1]

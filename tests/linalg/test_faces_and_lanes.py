@@ -28,8 +28,33 @@ def test_a_block_of_a_quasi_definite_matrix(share):
     sides = rng.standard_normal((1, 150))
     expected = sides[0].copy()
     expected[inside] = np.linalg.solve(matrix.toarray()[inside][:, inside], expected[inside])
-    faces.factor(upper.data, matrix.diagonal(), inside).solve(sides, np.array([0]))
+    factor = faces.factor(upper.data, matrix.diagonal(), inside, np.full(150, -np.inf))
+    factor.solve(sides, np.array([0]))
     assert_allclose(sides[0], expected, atol=1e-12)
+
+
+def test_a_bundle_is_four_factors():
+    rng, pairs = np.random.default_rng(0), GRAPH.edge_index.numpy()
+    faces = FaceFactors(pairs, Ordering(pairs, 144).pattern[2])
+    entries, diagonal = -rng.random((pairs.shape[1], 4)), 4 + rng.random((144, 4))
+    for inside in rng.random((2, 144)) < 0.8:
+        given = rng.standard_normal((144, 4))
+        sides = given[None].copy()
+        faces.factor(entries, diagonal, inside, 0 * diagonal).solve(sides, np.array([0]))
+        for place in range(4):
+            matrix = np.diag(diagonal[:, place])
+            matrix[*pairs] = matrix[*pairs[::-1]] = entries[:, place]
+            assert_allclose(
+                matrix[inside][:, inside] @ sides[0, inside, place], given[inside, place]
+            )
+
+
+def test_only_a_pivot_that_vanishes_is_raised():
+    pairs = np.array([[0, 1], [1, 2]])
+    factor = FaceFactors(pairs, np.arange(3)).factor(
+        -np.ones(2), np.array([1.0, 2, 1]), np.ones(3, bool), np.full(3, 1e-9)
+    )
+    assert factor.pivots.tolist() == [1, 1, 1e-9]
 
 
 @pytest.mark.parametrize("lanes", range(1, 6))

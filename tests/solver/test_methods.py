@@ -193,7 +193,7 @@ def test_one_ordering_and_one_factor_each_serve_training(monkeypatch):
         weight = randn(3, graph.num_edges, seed=step).exp().requires_grad_()
         layer(None, 1 + randn(3, 1600).abs(), seen, edge_weight=weight).square().sum().backward()
         assert weight.grad.any()
-    assert counts == {"__init__": 1, "factor": 6}
+    assert counts == {"__init__": 1, "factor": 2}  # A step's three matrices are one bundle.
 
 
 def test_a_bad_backward_solve_is_caught_and_redone(monkeypatch):

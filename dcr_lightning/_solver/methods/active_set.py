@@ -85,7 +85,7 @@ class ActiveSet(Method):
         splitting = Splitting(self._hessian, self._cholesky[0].diagonal())
 
         def misses(point: Array) -> int:
-            return np.count_nonzero(free != (low < point) & (point < high))
+            return int(np.count_nonzero(free != (low < point) & (point < high)))
 
         guess = splitting.guess(q[rows], torch.from_numpy(low), torch.from_numpy(high))
         if misses(guess.numpy()) > min(free.sum() / 3, misses(start[rows].numpy()) / 2):

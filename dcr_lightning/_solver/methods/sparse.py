@@ -110,7 +110,7 @@ def _solve(factor: SparseFactor, places: dict[int, int], sides: Array) -> None:
 
 
 def _assembled(quadratic: Quadratic) -> tuple[Array, ...]:
-    """The places (2, P) off the diagonal; and for each H, the entries, diagonal and least pivots."""
+    """The places (2, P) off the diagonal; and each H's entries, diagonal and least pivots."""
     (topology, weight, _), design = quadratic.coupling, quadratic.design
     (m, n), k = design.shape, design.channels
     pairs, entries = [topology.edges.array], [-weight]
