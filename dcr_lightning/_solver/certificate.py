@@ -36,16 +36,20 @@ def certify(judge: Judge, method: Method, rows: Array) -> Array:
     pull, measured = feasible.multiplier(x, gradient), judge.measured[rows]
     violation, scaled = judge.norms(feasible, quadratic.scale, x, pull)[:2]
     growth = x.new_tensor(np.nan_to_num(measured, nan=1).clip(1, 1 / eps) ** 0.25)
-    margin = (10 * growth * (violation + eps * (scaled + quadratic.gauge.data)))[:, None]
+    noise = violation + eps * (magnitude := scaled + quadratic.gauge.data)
+    margin = (10 * growth * noise)[:, None]
     free = feasible.face(x, pull * (pull.abs() > margin * quadratic.scale))
     free = free if quadratic.unobserved is None else free & ~quadratic.unobserved
-    loose, terms, excess = read(
+    loose, explained, terms, excess = read(
         (free & ~feasible.interior(x)).any(-1),
+        noise * magnitude * judge.promise / 10,
         quadratic.l1[..., 0] + quadratic.graph_diagonal.sum(-1),
         free.sum(-1) - (quadratic.weights > 0).sum(-1) - _sums(method),
     )
-    # With no term but the misfit, and more unknowns than rows, x is not unique.
-    if (singular := wanted & (excess > 0) & (terms == 0)).any():
+    # With no term but the misfit, and more unknowns than rows, an exact fit is one of many. A
+    # misfit far above its gradient is no such fit: it hides in the small singular values of A.
+    fits = 2 * judge.objective[rows] <= explained
+    if (singular := wanted & fits & (excess > 0) & (terms == 0)).any():
         singular &= ~judge.survey.heavy[rows]
         judge.settle(rows[singular], np.inf)
         wanted &= ~singular
@@ -114,17 +118,32 @@ def _inverse(
 
 
 def _correct(judge: Judge, method: Method, rows: Array, free: Tensor, running: Array) -> None:
+    """A correction is the error only on the right face.
+
+    So at its end the bounds must hold all that they held, and no entry may want to move on its own.
+    """
     quadratic, (x, gradient), last = method.quadratic, judge.start(rows), np.inf
+    feasible, amplification = quadratic.feasible, judge.amplification[rows]
+    held = ~free if quadratic.unobserved is None else ~(free | quadratic.unobserved)
     for moves in range(_CORRECTIONS):
         step, length, rest = correction(method, free, -gradient, running)
-        error = (length + judge.amplification[rows] * rest) / read(vector_norm(x, dim=-1))[0]
+        moved = feasible.project(x + step, free)
+        gradient = quadratic.gradient(moved)
+        pull = feasible.multiplier(moved, gradient)
+        released = held & feasible.face(moved, pull)
+        own = judge.norms(feasible, quadratic.scale, moved, pull)[2]
+        size, own, changes = read(vector_norm(x, dim=-1), own, released.any(-1))
+        error = (length + amplification * rest + own) / size + changes * 2 * judge.promise
+        if not moves:
+            doubt = running & ~(error <= judge.promise)
+            judge.suspect(rows[doubt], error[doubt])
         if (good := running & (error <= judge.promise / 10)).any():
             if moves:
                 judge.iterations[rows[good]] += 1
                 good[good] = judge.offer(rows[good], x[flags(good, x)[:, 0]], exact=True)
             judge.settle(rows[good], error[good])
-        running, last = running & ~good & (error < last / 2) & (judge.steps_left(rows) > 0), error
+        gains = (error < last / 2) | (changes > 0)
+        running, last = running & ~good & gains & (judge.steps_left(rows) > 0), error
         if not running.any():
             return
-        x = quadratic.feasible.project(x + step, free)
-        gradient = quadratic.gradient(x)
+        x, free, held = moved, free | released, held & ~released

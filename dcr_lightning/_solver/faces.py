@@ -9,6 +9,8 @@ from dcr_lightning._linalg.graded import Graded
 from dcr_lightning._solver.stack import Side, Stack, noise
 
 _PASSES = 12
+_ADRIFT = 0.1
+"""Passes that move x by this share are noise. Only the first follows a linear term downhill."""
 
 
 class Minimum(NamedTuple):
@@ -94,15 +96,19 @@ class GradedFace(Face):
         stack, target, base, size = self.stack, terms.target.copy(), self._base(point), np.inf
         load = self._to_y(-stack.near_gradient(base, target) - terms.linear)
         x, y, lam, far = base, np.zeros(len(load)), np.zeros(len(target)), stack.far
+        first = base
         for done in range(_PASSES):
             misfit = (stack.rows @ x - target)[far] - lam[far] / stack.w[far]
             force = load - self._roots * (self._roots * y) - self._to_y(stack.columns @ lam)
             step, left = self._far.solve(-self._weights * misfit, force)
             y, lam[far] = y + step, lam[far] + self._weights * left
             x, before, last = base + self._to_x(y), x, size
+            first = first if done else x
             if self._ends(done, x, size := np.abs(x - before).max(), last):
                 break
             self._shift_sums(target, x, terms)
+        if _share(size, x) > _ADRIFT and np.any(terms.linear):
+            x = first
         gradient = stack.near_gradient(x, target) + (stack.columns @ lam + terms.linear)
         rounding = EPS * (np.abs(lam) + stack.near * np.abs(target))
         rounding[far] += np.abs(self._weights * left)

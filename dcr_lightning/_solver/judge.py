@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from dcr_lightning._linalg.compiled import Array
+from dcr_lightning._linalg.products import dot
 from dcr_lightning._problem import Quadratic, Solution
 from dcr_lightning._problem.feasible import Box
 from dcr_lightning._problem.gauge import unit
@@ -84,7 +85,7 @@ class Judge:
             return
         x = torch.zeros_like(quadratic.linear_term) if x0 is None else x0
         x = x if quadratic.unobserved is None else x * ~quadratic.unobserved
-        self.best, self.marks, self._objective = self._judged(
+        self.best, self.marks, self.objective = self._judged(
             self.all, quadratic.feasible.restore(x)
         )
 
@@ -128,6 +129,10 @@ class Judge:
     def observe(self, rows: Array, amplification: Array) -> None:
         self.amplification[rows] = np.fmax(self.amplification[rows], amplification)
 
+    def suspect(self, rows: Array, error: Array) -> None:
+        """Take note of errors that the amplification so far may not account for."""
+        self.observe(rows, error / np.maximum(self.marks.step[rows], self._precision.eps))
+
     def errors(self) -> Array:
         """An estimate of each instance's relative error."""
         step = self.marks.step
@@ -161,14 +166,14 @@ class Judge:
         if self.monitor is not None and (self._reported[rows] < self.iterations[rows]).any():
             self.report(rows, new.x, marks.residual)
         old = self.marks.residual[rows]
-        lower = (objective < self._objective[rows]) & (
+        lower = (objective < self.objective[rows]) & (
             (old > self.tol) | (marks.residual <= self.tol)
         )
         better = (marks.residual < old) | (marks.residual <= self.tol if exact else lower)
         if len(rows) == self.count and better.all():
-            self.best, self.marks, self._objective = new, marks, objective
+            self.best, self.marks, self.objective = new, marks, objective
             return better
-        for mine, theirs in zip((*self.marks, self._objective), (*marks, objective), strict=True):
+        for mine, theirs in zip((*self.marks, self.objective), (*marks, objective), strict=True):
             mine[rows[better]] = theirs[better]
         places, chosen = (
             torch.from_numpy(v).to(x.device) for v in (rows[better], better.nonzero()[0])
@@ -213,7 +218,12 @@ class Judge:
         x = quadratic.feasible.restore(x) if quadratic.sum_to_one else x
         point = Point(x, *quadratic.evaluate(x))
         pull = quadratic.feasible.multiplier(x, point.gradient)
-        values = read(*self.norms(quadratic.feasible, scale, x, pull), point.objective)
+        numbers = [*self.norms(quadratic.feasible, scale, x, pull), point.objective]
+        if self.survey.blind:
+            numbers.append(dot(x, point.gradient + quadratic.linear_term)[:, 0])
+        values = read(*numbers)
+        if self.survey.blind:  # The Rayleigh quotient of x.
+            self.observe(rows, values[1] ** 2 / np.abs(values[5]))
         return point, self.measure(rows, values[:4]), values[4]
 
     def _start_at_zero(self) -> None:
@@ -226,7 +236,7 @@ class Judge:
         self.marks = self.measure(
             self.all, np.array([self._initial, nothing, self._initial, nothing])
         )
-        self._objective = self._data**2 / 2
+        self.objective = self._data**2 / 2
 
 
 def _without_dust(feasible: Box, x: Tensor, scale: Tensor) -> Tensor:

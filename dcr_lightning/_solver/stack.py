@@ -113,6 +113,11 @@ class Stack:
         rows = lam + self.near * (self.magnitudes @ x)
         return out + back + rows @ self.magnitudes
 
+    def rounding(self, x: Array, terms: Side) -> float:
+        """How much of the objective at x may come from the last digits of the rows' misfits."""
+        blur = 4 * EPS * (self.magnitudes @ np.abs(x) + np.abs(terms.target))
+        return float(self.w * blur @ (blur + np.abs(self.rows @ x - terms.target))) / self.unit
+
     def cost(self, free: Array) -> float:
         """Roughly the nanoseconds that a face takes."""
         count, height = float(free.sum()), len(self.far)

@@ -51,6 +51,8 @@ class Survey:
         self.exposed = self._smoothing = np.ones_like(typical)
         """The amplification on a null space of A at the worst node; and if the graph were even."""
         design = quadratic.design
+        self.blind = not design.has_diagonal_gram and design.channels == 1
+        """Whether A may all but cancel a smooth x, which no diagonal shows."""
         exposed = (numbers[-1] ** 2 > _UNEVEN * thinnest).any() and not design.has_diagonal_gram
         if exposed or design.channels > 1:
             floor = self._floor()

@@ -248,3 +248,23 @@ def test_a_slice_of_the_sweep(first):
     verdicts = [sweep.judge(seed) for seed in range(first, first + 100)]
     assert [v for v in verdicts if v.converged and not v.right] == []
     assert sum(not v.converged for v in verdicts) <= 5
+
+
+@pytest.mark.parametrize(
+    "seeds",
+    [
+        pytest.param([304614, 323924, 353985, 393805, 353099], id="bounds fix x under a wide A"),
+        pytest.param([313195, 336571, 374463], id="a heavy row blurs the objective"),
+        pytest.param([307847, 350708], id="a tiny l1 on a null space"),
+        pytest.param([331262, 391103], id="a correction frees an entry"),
+        pytest.param([391394], id="a correction exceeds the estimate"),
+        pytest.param([344479], id="A all but cancels a constant"),
+    ],
+)
+def test_hard_draws_are_solved(seeds):
+    assert [verdict for verdict in map(sweep.judge, seeds) if not verdict.right] == []
+
+
+def test_a_correction_that_a_bound_blocks_proves_nothing():
+    verdict = sweep.judge(372914)
+    assert verdict.right or verdict.refusal == "a weak cut"

@@ -77,14 +77,14 @@ class Elimination:
                 # The inputs leave x open, if it is their rounding that shows and not our own.
                 trusted = stack.given and stack.full and (found.doubt > OPEN or not found.stuck)
                 if not cold and (trusted or not self._survey.weak[row]):
-                    best = found
+                    best, rounding = found, stack.rounding(found.x, stack.terms(one))
         if best is None or max(best.error, best.doubt) < OPEN:
             return best
         tamed = self._tamed(one, x, best) if blamed or one.l1.any() else None
         if best.error >= OPEN:
             return tamed
         ours, theirs = (one.objective(one.b.new_tensor(r.x)) for r in (best, tamed or best))
-        return tamed if theirs < ours - 1e-10 * ours.abs() else best
+        return tamed if theirs < ours - 1e-10 * ours.abs() - rounding else best
 
     def _tamed(self, one: Quadratic, x: Array, wild: Found) -> Found | None:
         """Where rounding would send x far along a null space, a ridge at its level holds it."""
