@@ -44,6 +44,9 @@ class Face:
             if self._ends(done, x, size, last):
                 break
             self._shift_sums(target, x, terms)
+        if self.singular and stack.is_mask and stack.edges.size and not np.any(terms.linear):
+            # A cluster that nothing holds stays at its level, where its bounds allow it to be.
+            x = x + self._near.back((point[self._near.order] * (self._near.roots == 0))[None])[0]
         gradient += stack.near_gradient(step, 0.0)
         rounding = stack.w * (stack.magnitudes @ np.abs(x) + np.abs(target))
         unsure = EPS * stack.wobble(np.abs(step), rounding)

@@ -258,6 +258,7 @@ def test_a_slice_of_the_sweep(first):
         pytest.param([307847, 350708], id="a tiny l1 on a null space"),
         pytest.param([331262, 391103], id="a correction frees an entry"),
         pytest.param([391394], id="a correction exceeds the estimate"),
+        pytest.param([368014, 381709], id="bounds alone hold a piece of the graph"),
         pytest.param([344479], id="A all but cancels a constant"),
     ],
 )
