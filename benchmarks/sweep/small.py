@@ -146,7 +146,8 @@ def _by(route: str) -> Iterator[None]:
     """Send a small problem by the methods of large ones, or by those of other devices."""
     with ExitStack() as stack:
         if route == "large":
-            stack.enter_context(patch.object(costs, "dense", lambda _: 1e15))
+            dense = costs.dense
+            stack.enter_context(patch.object(costs, "dense", lambda q: max(dense(q), 1e15)))
             stack.enter_context(patch.object(single, "_LARGEST", 0))
         elif route == "in torch":
             stack.enter_context(patch.object(compiled, "_DEVICES", ()))

@@ -5,6 +5,7 @@ within the bounds.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -65,6 +66,15 @@ class Search:
         if found is None:
             return self._walk(x, self.inside(x), persist)
         return found if self.stack.is_mask else self._walk(found.x, found.free, persist)
+
+    def polished(self, near: Found) -> Found:
+        """The minimum on the face of a point that was found otherwise, if it is firm and inside."""
+        with suppress(BeyondError):
+            face, found, outside = self._visit(near.x, near.free)
+            result = self._finished(face, found)
+            if result.error <= RIGHT and not (face.singular or outside.any()):
+                return near._replace(x=result.x)
+        return near
 
     def inside(self, x: Array) -> Array:
         return self.movable & (self.lower < x) & (x < self.upper)

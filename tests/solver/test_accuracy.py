@@ -259,6 +259,7 @@ def test_a_slice_of_the_sweep(first):
         pytest.param([331262, 391103], id="a correction frees an entry"),
         pytest.param([391394], id="a correction exceeds the estimate"),
         pytest.param([368014, 381709], id="bounds alone hold a piece of the graph"),
+        pytest.param([404658], id="a ridge finds the face, and must leave no trace"),
         pytest.param([344479], id="A all but cancels a constant"),
     ],
 )
@@ -269,3 +270,9 @@ def test_hard_draws_are_solved(seeds):
 def test_a_correction_that_a_bound_blocks_proves_nothing():
     verdict = sweep.judge(372914)
     assert verdict.right or verdict.refusal == "a weak cut"
+
+
+@pytest.mark.parametrize("seed", [402469, 412526])
+def test_gains_that_are_only_rounding_come_to_an_end(seed):
+    verdict = sweep.judge(seed)
+    assert verdict.right or not verdict.converged

@@ -48,15 +48,19 @@ class _State:
     gained: Array
     strikes: Array
     """The steps since the residual or f last fell by more than rounding would explain."""
+    stalled: Array
+    """The steps since the residual last halved. Rounding can feign a gain for ever."""
 
     def record(self, step: Step, marks: Marks, eps: float) -> None:
         """A short step that gains nothing still shrinks the face, so it counts for little."""
         self.marks, self.gained = marks, self.gained + step.gain
-        real = (step.gain > eps * self.gained) | (marks.residual < self.lowest / 2)
+        halved = marks.residual < self.lowest / 2
+        real, self.stalled = halved | (step.gain > eps * self.gained), ~halved * (self.stalled + 1)
         short = (step.length >= 0) & (step.length < 1)
         self.strikes = np.where(real, 0, self.strikes + np.where(short, 0.05, 1))
         self.lowest = np.fmin(self.lowest, marks.residual)
-        self.running = self.running & (marks.residual > marks.target) & (self.strikes < _PATIENCE)
+        patient = (self.strikes < _PATIENCE) & (self.stalled < 100 + 3 * self.x.shape[-1])
+        self.running = self.running & (marks.residual > marks.target) & patient
 
 
 class Descent(Method):
@@ -131,7 +135,7 @@ class Descent(Method):
         singular = judge.survey.exposed[rows].max() * torch.finfo(x.dtype).eps > 1e-4
         self._damps = singular or self._is_open
         zeros = np.zeros(len(rows))
-        state = _State(x, gradient, free, running, marks, marks.residual, zeros, zeros)
+        state = _State(x, gradient, free, running, marks, marks.residual, zeros, zeros, zeros)
         few = len(rows) // 4 if self.narrows and x.numel() > 2**17 else 0
         brief = hopeful and not x.is_cpu
         del x, gradient, pull  # The state moves on from them, and they may be large.

@@ -69,22 +69,30 @@ class Elimination:
         one, blamed, best = self._quadratic.select(slice(row, row + 1)), self._blamed(row), None
         for fold in self._ways():
             with suppress(BeyondError):
-                stack = self._stack(row, fold)
-                found = self._search(one, stack, blamed).run(x, cold, blamed)
+                search = self._search(one, stack := self._stack(row, fold), blamed)
+                found = search.run(x, cold, blamed)
                 sure = max(found.error, found.doubt) <= RIGHT
                 if sure and not found.stuck and (stack.given or not found.singular):
                     return found
                 # The inputs leave x open, if it is their rounding that shows and not our own.
                 trusted = stack.given and stack.full and (found.doubt > OPEN or not found.stuck)
                 if not cold and (trusted or not self._survey.weak[row]):
-                    best, rounding = found, stack.rounding(found.x, stack.terms(one))
-        if best is None or max(best.error, best.doubt) < OPEN:
-            return best
-        tamed = self._tamed(one, x, best) if blamed or one.l1.any() else None
-        if best.error >= OPEN:
+                    best = found, search
+        return best and self._moderate(one, x, *best, blamed)
+
+    def _moderate(
+        self, one: Quadratic, x: Array, wild: Found, search: Search, blamed: bool
+    ) -> Found | None:
+        """The better of a result that may be open, and one that is kept from running away."""
+        if max(wild.error, wild.doubt) < OPEN:
+            return wild
+        tamed = self._tamed(one, x, wild) if blamed or one.l1.any() else None
+        tamed = tamed and search.polished(tamed)
+        if wild.error >= OPEN:
             return tamed
-        ours, theirs = (one.objective(one.b.new_tensor(r.x)) for r in (best, tamed or best))
-        return tamed if theirs < ours - 1e-10 * ours.abs() - rounding else best
+        ours, theirs = (one.objective(one.b.new_tensor(r.x)) for r in (wild, tamed or wild))
+        rounding = 1e-10 * ours.abs() + search.stack.rounding(wild.x, search.terms)
+        return tamed if theirs < ours - rounding else wild
 
     def _tamed(self, one: Quadratic, x: Array, wild: Found) -> Found | None:
         """Where rounding would send x far along a null space, a ridge at its level holds it."""
