@@ -5,7 +5,12 @@ from typing import NamedTuple
 
 import dcr_lightning as dcr
 
-_CAUSES = {"weak cut": "a weak cut", "is heavy": "a heavy row", "outweighs": "α outweighs the data"}
+_CAUSES = {
+    "weak cut": "a weak cut",
+    "is heavy": "a heavy row",
+    "outweighs": "α outweighs the data",
+    "beyond the range": "squares beyond the range of float64",
+}
 
 
 class Verdict(NamedTuple):

@@ -212,6 +212,11 @@ class Quadratic:
         return gram + topology.pattern.dense(torch.cat(entries, dim=-1))
 
     @property
+    def is_monotone(self) -> bool:
+        """Whether H is a Laplacian plus a diagonal, so that the maximum principle holds."""
+        return self.design.has_diagonal_gram and self.penalty is LAPLACIAN
+
+    @property
     def shares_hessian(self) -> bool:
         """Whether H has no batch axes."""
         plain = self.weights.ndim == self.alpha.ndim == self.edge_weight.ndim == 1

@@ -27,7 +27,8 @@ def certify(judge: Judge, method: Method, rows: Array) -> Array:
 
     Returns those that are beyond any method that forms H.
     """
-    wanted = (judge.doubtful() & (judge.marks.residual <= judge.tol))[rows]
+    spread = judge.survey.spread
+    wanted = (judge.doubtful(np.where(spread, 0.1, 1)) & (judge.marks.residual <= judge.tol))[rows]
     if not wanted.any():
         return wanted
     quadratic, (x, gradient) = method.quadratic, judge.start(rows)
@@ -62,7 +63,9 @@ def certify(judge: Judge, method: Method, rows: Array) -> Array:
     wanted &= ~beyond
     judge.amplification[rows[wanted]] = amplification[wanted]
     error = judge.errors()[rows]
-    judge.settle(rows[good := wanted & (error <= judge.promise / 10)], error[good])
+    # The amplification is in the units of H. Only the maximum principle carries it to those of x.
+    good = wanted & (error <= judge.promise / 10) & (~spread[rows] | quadratic.is_monotone)
+    judge.settle(rows[good], error[good])
     if (wanted := wanted & ~good).any():
         _correct(judge, method, rows, free, wanted)
     return beyond

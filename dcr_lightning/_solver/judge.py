@@ -17,7 +17,6 @@ from dcr_lightning._linalg.products import dot
 from dcr_lightning._problem import Quadratic, Solution
 from dcr_lightning._problem.feasible import Box
 from dcr_lightning._problem.gauge import unit
-from dcr_lightning._problem.penalty import LAPLACIAN
 from dcr_lightning._problem.solution import bound_multiplier
 from dcr_lightning._solver.survey import Survey
 from dcr_lightning._tensors import read, select_rows
@@ -141,9 +140,9 @@ class Judge:
             np.isnan(self._settled), np.nan_to_num(bound, nan=np.inf, posinf=np.inf), self._settled
         )
 
-    def doubtful(self) -> Array:
-        """Which instances may yet have a wrong x, whatever their residual."""
-        return (self.errors() > self.promise) & np.isnan(self._settled)
+    def doubtful(self, share: Array | float = 1.0) -> Array:
+        """Which instances may yet be off by that share of the promise, whatever their residual."""
+        return (self.errors() > share * self.promise) & np.isnan(self._settled)
 
     def settle(self, rows: Array, error: Array | float) -> None:
         """Take the best points as final, with errors that were found by other means."""
@@ -197,9 +196,10 @@ class Judge:
         """
         if not (unsure := self.doubtful()).any():
             return unsure
-        fixed = self.quadratic.design.has_diagonal_gram and self.quadratic.penalty is LAPLACIAN
         moderate = self.amplification * self._precision.eps**0.5 < 1
-        return unsure & (fixed | moderate | self.survey.weak | self.survey.heavy)
+        return unsure & (
+            self.quadratic.is_monotone | moderate | self.survey.weak | self.survey.heavy
+        )
 
     def solution(self, method: str) -> Solution:
         (x, lam, objective, gradient), residual = self.best, self.marks.residual

@@ -19,7 +19,7 @@ from dcr_lightning._linalg.cuts import weakest_cuts
 from dcr_lightning._problem import Quadratic
 from dcr_lightning._problem.inputs import named_nodes
 from dcr_lightning._problem.mixture import Mixing
-from dcr_lightning._problem.penalty import LAPLACIAN
+from dcr_lightning._problem.penalty import LAPLACIAN, Matrix
 from dcr_lightning._tensors import read, select_rows, to_numpy
 
 _UNEVEN = 1e3
@@ -71,8 +71,14 @@ class Survey:
         # The strong rows of another penalty may leave more than a cluster free.
         if quadratic.penalty is not LAPLACIAN:
             possible = np.fmax(possible, self.uneven * contrast)
+            self._require_penalty(numbers[7])
         self.feared = np.maximum(self.exposed, np.maximum(possible, stiffness))
         """An amplification that the true one is unlikely to exceed by much."""
+        if isinstance(quadratic.penalty, Matrix):  # Too few rows leave a null space to the ridge.
+            short = design.shape[1] - design.channels * quadratic.penalty.pattern.shape[0]
+            if short > 1:
+                rows = read((quadratic.weights > 0).sum(-1))[0]
+                self.feared = np.where(rows < short, np.inf, self.feared)
         first = min(self._eps ** (-2 / 3), _LOST / self._eps)
         self.hopeless = np.maximum(certain, stiffness) > first
         """Where elimination goes first."""
@@ -158,6 +164,16 @@ class Survey:
                 f"the squares of A, b or alpha are beyond the range of {quadratic.b.dtype}; "
                 "rescale them"
             )
+
+    def _require_penalty(self, strongest: Array) -> None:
+        quadratic = self._quadratic
+        if quadratic.penalty.order > 1 and not strongest.all():
+            given = read((quadratic.alpha > 0)[..., 0] & quadratic.edge_weight.any(-1))[0]
+            if (given * (strongest == 0)).any():
+                raise ValueError(
+                    f"the squares of the edge weights are beyond the range of {quadratic.b.dtype}; "
+                    "rescale them"
+                )
 
     def _find_cuts(self) -> None:
         """With all of diag(AᵀWA) as ground a cut is certainly weak; with none, it may be."""

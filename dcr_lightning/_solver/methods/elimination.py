@@ -25,6 +25,8 @@ from dcr_lightning._solver.survey import Survey
 
 _BUDGETS = 2e9, LONGEST
 """The nanoseconds for an instance, and for one that would otherwise be refused."""
+_CHEAP_FACE = 1.2e6
+"""The nanoseconds up to which a search goes on through faces that leave x open."""
 _SINGULAR_FACES = 20
 """After so many, x is unlikely to be unique, and the other methods' answer is as good."""
 
@@ -70,29 +72,32 @@ class Elimination:
         for fold in self._ways():
             with suppress(BeyondError):
                 search = self._search(one, stack := self._stack(row, fold), blamed)
-                found = search.run(x, cold, blamed)
+                persist = blamed or stack.cost(search.movable) < _CHEAP_FACE
+                found = search.run(x, cold, persist)
                 sure = max(found.error, found.doubt) <= RIGHT
                 if sure and not found.stuck and (stack.given or not found.singular):
                     return found
                 # The inputs leave x open, if it is their rounding that shows and not our own.
                 trusted = stack.given and stack.full and (found.doubt > OPEN or not found.stuck)
                 if not cold and (trusted or not self._survey.weak[row]):
-                    best = found, search
-        return best and self._moderate(one, x, *best, blamed)
+                    best = found, search, persist
+        return best and self._moderate(one, x, *best)
 
     def _moderate(
-        self, one: Quadratic, x: Array, wild: Found, search: Search, blamed: bool
+        self, one: Quadratic, x: Array, wild: Found, search: Search, persist: bool
     ) -> Found | None:
         """The better of a result that may be open, and one that is kept from running away."""
         if max(wild.error, wild.doubt) < OPEN:
             return wild
-        tamed = self._tamed(one, x, wild) if blamed or one.l1.any() else None
-        tamed = tamed and search.polished(tamed)
-        if wild.error >= OPEN:
-            return tamed
-        ours, theirs = (one.objective(one.b.new_tensor(r.x)) for r in (wild, tamed or wild))
-        rounding = 1e-10 * ours.abs() + search.stack.rounding(wild.x, search.terms)
-        return tamed if theirs < ours - rounding else wild
+        tamed = self._tamed(one, x, wild) if persist or one.l1.any() else None
+        if tamed is None:
+            return wild if wild.error < OPEN else None
+        tamed = search.polished(tamed)
+        ours, theirs = (one.objective(one.b.new_tensor(r.x)) for r in (wild, tamed))
+        if abs(ours - theirs) <= 1e-10 * abs(ours) + search.stack.rounding(wild.x, search.terms):
+            return wild if wild.error < OPEN else tamed
+        ran_away = wild.error >= OPEN and np.abs(wild.x).max() > 100 * np.abs(tamed.x).max()
+        return tamed if ran_away or theirs < ours else wild
 
     def _tamed(self, one: Quadratic, x: Array, wild: Found) -> Found | None:
         """Where rounding would send x far along a null space, a ridge at its level holds it."""
