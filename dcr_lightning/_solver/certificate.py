@@ -18,6 +18,8 @@ from dcr_lightning._tensors import flags, read
 _CORRECTIONS = 6
 _GAIN = 1e-5
 """How far a linear solve here brings its residual down."""
+_ROUGH = 1e7
+"""From this amplification on, rounding makes up much of the step, and so of the estimate."""
 _MEASURABLE = 1e-2
 """Past this amplification times eps, a solve with H says nothing."""
 
@@ -27,8 +29,10 @@ def certify(judge: Judge, method: Method, rows: Array) -> Array:
 
     Returns those that are beyond any method that forms H.
     """
-    spread = judge.survey.spread
-    wanted = (judge.doubtful(np.where(spread, 0.1, 1)) & (judge.marks.residual <= judge.tol))[rows]
+    # The amplification is in the units of H. Only the maximum principle carries it to those of x.
+    survey, unfit = judge.survey, judge.survey.spread & (not judge.quadratic.is_monotone)
+    share = np.where(survey.spread | (judge.amplification > _ROUGH), 0.1, 1) * ~unfit
+    wanted = (judge.doubtful(share) & (judge.marks.residual <= judge.tol))[rows]
     if not wanted.any():
         return wanted
     quadratic, (x, gradient) = method.quadratic, judge.start(rows)
@@ -36,7 +40,7 @@ def certify(judge: Judge, method: Method, rows: Array) -> Array:
     # An entry on a bound may belong off it, if its multiplier is within the gradient's own error.
     pull, measured = feasible.multiplier(x, gradient), judge.measured[rows]
     violation, scaled = judge.norms(feasible, quadratic.scale, x, pull)[:2]
-    growth = x.new_tensor(np.nan_to_num(measured, nan=1).clip(1, 1 / eps) ** 0.25)
+    growth = x.new_tensor(np.nan_to_num(measured, nan=_ROUGH).clip(1, 1 / eps) ** 0.25)
     noise = violation + eps * (magnitude := scaled + quadratic.gauge.data)
     margin = (10 * growth * noise)[:, None]
     free = feasible.face(x, pull * (pull.abs() > margin * quadratic.scale))
@@ -51,7 +55,7 @@ def certify(judge: Judge, method: Method, rows: Array) -> Array:
     # misfit far above its gradient is no such fit: it hides in the small singular values of A.
     fits = 2 * judge.objective[rows] <= explained
     if (singular := wanted & fits & (excess > 0) & (terms == 0)).any():
-        singular &= ~judge.survey.heavy[rows]
+        singular &= ~(survey.heavy | survey.spread)[rows]
         judge.settle(rows[singular], np.inf)
         wanted &= ~singular
 
@@ -63,12 +67,25 @@ def certify(judge: Judge, method: Method, rows: Array) -> Array:
     wanted &= ~beyond
     judge.amplification[rows[wanted]] = amplification[wanted]
     error = judge.errors()[rows]
-    # The amplification is in the units of H. Only the maximum principle carries it to those of x.
-    good = wanted & (error <= judge.promise / 10) & (~spread[rows] | quadratic.is_monotone)
+    good = wanted & (error <= judge.promise / 10) & ~unfit[rows]
     judge.settle(rows[good], error[good])
     if (wanted := wanted & ~good).any():
         _correct(judge, method, rows, free, wanted)
     return beyond
+
+
+def sharpen(judge: Judge, method: Method, rows: Array) -> None:
+    """Win back the digits that forming H has cost, by one correction from the true gradient.
+
+    They are within the promise, but finite differences of x would show them as noise.
+    """
+    error, direct = judge.errors()[rows], ~np.isnan(judge.measured[rows])
+    wanted = direct & (10 * judge.tol < error) & (error <= judge.promise / 10)
+    if (wanted := wanted & (judge.marks.residual[rows] <= judge.tol)).any():
+        feasible, (x, gradient) = method.quadratic.feasible, judge.start(rows)
+        free = feasible.interior(x)
+        x = feasible.project(x + correction(method, free, -gradient, wanted)[0], free)
+        judge.offer(rows[wanted], x[flags(wanted, x)[:, 0]], exact=True)
 
 
 def correction(

@@ -16,7 +16,7 @@ from dcr_lightning._problem import Quadratic, Solution
 from dcr_lightning._problem.operator import MatrixFree
 from dcr_lightning._problem.solution import default_tolerance, solution_at
 from dcr_lightning._pseudoinverse import PseudoinverseLayer
-from dcr_lightning._solver.certificate import certify
+from dcr_lightning._solver.certificate import certify, sharpen
 from dcr_lightning._solver.judge import Judge, Monitor, promised_error
 from dcr_lightning._solver.methods.base import Method
 from dcr_lightning._solver.methods.elimination import Elimination
@@ -75,6 +75,7 @@ def minimize(
             for visit in visits_of(stage, quadratic, pending):
                 _rounds(judge, stage, *visit)
                 if not visit.method.spent:
+                    sharpen(judge, *visit)
                     beyond[visit.rows] = certify(judge, *visit)
                 if record is not None and len(visit.rows) == len(pending):
                     record.visits.append(visit)

@@ -123,7 +123,8 @@ class Judge:
             np.maximum(np.where(size > 0, wanted, np.nan), 4 * self._precision.eps * magnitude)
             / measure
         )
-        return Marks(violation / measure, np.fmin(target, self.tol), measure, step)
+        residual = np.where(np.isfinite(measure), violation / measure, np.inf)
+        return Marks(residual, np.fmin(target, self.tol), measure, step)
 
     def observe(self, rows: Array, amplification: Array) -> None:
         self.amplification[rows] = np.fmax(self.amplification[rows], amplification)

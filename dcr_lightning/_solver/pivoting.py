@@ -84,7 +84,7 @@ class Search:
         fewest, chances = np.inf, 0
         while chances >= 0:
             face, found, outside = self._visit(x, free)
-            if face.singular and not self.stack.is_mask:
+            if (face.singular or found.moved > 1) and not self.stack.is_mask:
                 break
             pulled = self._pulled(x, found.gradient, 0.0) & ~free
             x, wrong = self._clip(found.x), outside.sum() + np.count_nonzero(found.gradient[pulled])
@@ -141,7 +141,7 @@ class Search:
         if (ray := face.ray(self.terms)) is not None:
             length = _FAR * (np.abs(found.x).max() or 1) / np.abs(ray).max()
             found = found._replace(x=found.x + length * ray)
-        if not np.isfinite(found.x).all():
+        if not np.isfinite(found.x @ found.x):
             raise BeyondError
         clipped, scale = self._clip(found.x), np.sqrt(self.stack.diagonal)
         size = np.minimum(np.abs(clipped).max(), np.abs(scale * clipped).max() / scale)

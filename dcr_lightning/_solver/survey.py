@@ -74,6 +74,8 @@ class Survey:
             self._require_penalty(numbers[7])
         self.feared = np.maximum(self.exposed, np.maximum(possible, stiffness))
         """An amplification that the true one is unlikely to exceed by much."""
+        if quadratic.penalty is not LAPLACIAN:  # Its entries may be the roots of the weights.
+            self.feared = np.fmax(self.feared, self.uneven * contrast**2)
         if isinstance(quadratic.penalty, Matrix):  # Too few rows leave a null space to the ridge.
             short = design.shape[1] - design.channels * quadratic.penalty.pattern.shape[0]
             if short > 1:
@@ -133,8 +135,10 @@ class Survey:
                 f"weight of a typical row, on nodes {named_nodes(nodes, names)}; lower its weight, "
                 "or pin entries with lower and upper"
             )
-        if not (self.weak[row] and self.uneven[row]):
+        if not self.weak[row]:
             return None
+        if not self.uneven[row]:
+            return "the penalty outweighs the data too far; lower alpha, or rescale A and b"
         certain, possible = self._cuts[row]
         _, node, strongest = (
             certain if certain[0] ** self._quadratic.penalty.order > self._blamed else possible

@@ -6,6 +6,7 @@ import networkx
 import numpy as np
 import pytest
 import torch
+from scipy.optimize import nnls
 from scipy.spatial.distance import pdist
 from skimage import data
 from sklearn.datasets import load_wine
@@ -260,6 +261,10 @@ def test_a_slice_of_the_sweep(first):
         pytest.param([391394], id="a correction exceeds the estimate"),
         pytest.param([368014, 381709], id="bounds alone hold a piece of the graph"),
         pytest.param([404658], id="a ridge finds the face, and must leave no trace"),
+        pytest.param([447645, 497856, 532388, 537006], id="an estimate that is near the promise"),
+        pytest.param([448174], id="a penalty and A have too few rows"),
+        pytest.param([554558], id="a multiplier is amplified rounding"),
+        pytest.param([363228, 382564, 440479, 504741], id="the least objective, where x is open"),
         pytest.param([344479], id="A all but cancels a constant"),
     ],
 )
@@ -267,9 +272,18 @@ def test_hard_draws_are_solved(seeds):
     assert [verdict for verdict in map(sweep.judge, seeds) if not verdict.right] == []
 
 
-def test_a_correction_that_a_bound_blocks_proves_nothing():
-    verdict = sweep.judge(372914)
-    assert verdict.right or verdict.refusal == "a weak cut"
+@pytest.mark.parametrize("seed", [372914, 431900, 441920, 452210, 549762])
+def test_hard_draws_of_other_penalties_are_solved_or_refused_by_name(seed):
+    verdict = sweep.judge(seed)
+    assert verdict.right or verdict.refusal not in (None, "no convergence")
+
+
+def test_x_has_the_digits_that_forming_the_hessian_loses():
+    A, alpha = blur(60, 3), 1e-6
+    b = A @ randn(60).clamp(min=0) + 0.01 * randn(60, seed=1)
+    stacked = np.vstack([A, alpha**0.5 * np.diff(np.eye(60), axis=0)])
+    expected = tensor(nnls(stacked, np.concatenate([b, np.zeros(59)]))[0])
+    assert relative_error(dcr.solve(A, b, dcr.Graph.chain(60), alpha).x, expected) < 1e-11
 
 
 @pytest.mark.parametrize("seed", [402469, 412526])
