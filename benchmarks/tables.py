@@ -95,7 +95,8 @@ def _speed(name: str, found: dict[str, Result]) -> Iterator[Line]:
     if fastest and not {FASTEST, fastest} & targets.keys():
         targets[FASTEST] = None
     for against, target in targets.items():
-        peer = fastest if against == FASTEST else against
+        # If no peer is accurate, one is still shown, with the reason why it does not count.
+        peer = (fastest or next(iter(row.peers), None)) if against == FASTEST else against
         best = " (fastest)" * (peer == fastest and len(row.every_peer) > 1)
         ratio, verdict = comparison(ours, found.get(peer), target or 0, ran or against != FASTEST)
         yield {
