@@ -123,8 +123,14 @@ class Stack:
         count, height = float(free.sum()), len(self.far)
         if height and (height + count) * self.size > _ENTRIES:
             return np.inf
-        dense = (height + 5) * count**2 + height * len(self.ordering.pattern[1])
+        dense = (height + 60) * count**2 + height * len(self.ordering.pattern[1])
         return 1e6 + (1 + self.signed) * self.ordering.work[-1] + dense * bool(height)
+
+    def entries(self, free: Array) -> int:
+        """Roughly the numbers that a face keeps. Far rows make its factor dense."""
+        count, height = int(free.sum()), len(self.far)
+        dense = (height + 2 * count) * count
+        return len(self.ordering.pattern[1]) + 50 * self.size + dense * bool(height)
 
     def eliminated(self, free: Array) -> Eliminated:
         """The edges and the near rows on a face. An edge to a fixed entry becomes ground."""

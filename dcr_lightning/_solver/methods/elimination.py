@@ -42,6 +42,8 @@ class Elimination:
         """The free entries of each instance that it has solved."""
         self._stacks: dict[tuple[int, bool], Stack] = {}
         self._factors: dict[tuple[Stack, bytes], Face] = {}
+        self._kept = 0
+        """The numbers in those factors."""
 
     def settle(self, judge: Judge, wanted: Array, cold: bool) -> list[str]:
         """Solve what it can of the `wanted` instances. Returns its name, if that was any."""
@@ -149,9 +151,9 @@ class Elimination:
             self._budget -= stack.cost(free)
             if self._budget < 0:
                 raise BeyondError
-            entries = len(stack.ordering.pattern[1]) + stack.size * (len(stack.far) + 50)
-            if (len(self._factors) + 1) * entries > MAX_ENTRIES / 4:
-                self._factors.clear()
+            self._kept += (entries := stack.entries(free))
+            if self._kept > MAX_ENTRIES / 4:
+                self._factors, self._kept = {}, entries
             self._factors[key] = (GradedFace if len(stack.far) else Face)(stack, free)
         return self._factors[key]
 
