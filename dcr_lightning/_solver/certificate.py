@@ -154,6 +154,7 @@ def _correct(judge: Judge, method: Method, rows: Array, free: Tensor, running: A
         own = judge.norms(feasible, quadratic.scale, moved, pull)[2]
         size, own, changes = read(vector_norm(x, dim=-1), own, released.any(-1))
         error = (length + amplification * rest + own) / size + changes * 2 * judge.promise
+        error[np.isnan(error)] = np.inf  # The face is singular to rounding.
         if not moves:
             doubt = running & ~(error <= judge.promise)
             judge.suspect(rows[doubt], error[doubt])

@@ -49,7 +49,8 @@ class Face:
             x = x + self._near.back((point[self._near.order] * (self._near.roots == 0))[None])[0]
         gradient += stack.near_gradient(step, 0.0)
         rounding = stack.w * (stack.magnitudes @ np.abs(x) + np.abs(target))
-        unsure = EPS * stack.wobble(np.abs(step), rounding)
+        # Where rows are folded in, their rounding keeps the last step from making x exact.
+        unsure = EPS * stack.wobble(np.abs(step) + stack.signed * np.abs(x), rounding)
         return Minimum(x, gradient, unsure, stack.w * misfit, _share(size, x))
 
     def ray(self, terms: Side) -> Array | None:
@@ -115,6 +116,8 @@ class GradedFace(Face):
         gradient = stack.near_gradient(x, target) + (stack.columns @ lam + terms.linear)
         rounding = EPS * (np.abs(lam) + stack.near * np.abs(target))
         rounding[far] += np.abs(self._weights * left)
+        if not stack.full:  # QR then leaves the rounding of a rounding in the λ of an exact fit.
+            rounding[far] += (EPS**2 * stack.w * (stack.magnitudes @ abs(x) + abs(target)))[far]
         unsure = stack.wobble(
             EPS * np.abs(x) + self.free * (size + EPS * np.abs(x).max()), rounding
         )

@@ -58,9 +58,10 @@ class Survey:
             floor = self._floor()
             held, floor = graph + floor, floor.sum(-1)
             worst, mean, floor = read((gauge.scale.square() / held).amax(-1), held.mean(-1), floor)
-            # No graph holds a null vector of E that is the same everywhere.
+            # No graph holds a weak direction of E that is the same everywhere.
             if design.channels > 1:
-                worst = np.where(floor > 0, worst, np.inf)
+                stiff = typical * design.shape[1] / floor * (stiffness > 1)
+                worst = np.where(floor > 0, np.fmax(worst, stiff), np.inf)
             self.exposed, self._smoothing = np.fmax(self.exposed, worst), np.fmax(1, largest / mean)
         self.spread = scales**2 > self._blamed
         """Whether the entries differ so much in scale that a norm sees only some of them."""

@@ -1,6 +1,7 @@
 """`converged` is a promise about x: weak edges, heavy rows and a tiny α."""
 
 from fractions import Fraction
+from weakref import WeakSet
 
 import networkx
 import numpy as np
@@ -17,7 +18,7 @@ from benchmarks.field import nearest
 from benchmarks.sweep import graphs, large, oracle
 from dcr_lightning._linalg.graded import Graded
 from dcr_lightning._pseudoinverse import solves
-from dcr_lightning._solver import single
+from dcr_lightning._solver import faces, single
 from dcr_lightning._solver.methods import elimination
 from tests.solver.helpers import blur, close, randn, relative_error, tensor
 
@@ -266,14 +267,17 @@ def test_a_slice_of_the_sweep(first):
         pytest.param([554558], id="a multiplier is amplified rounding"),
         pytest.param([363228, 382564, 440479, 504741], id="the least objective, where x is open"),
         pytest.param([344479], id="A all but cancels a constant"),
+        pytest.param([651978, 654298], id="a multiplier is the rounding of an exact fit"),
+        pytest.param([660071], id="a stiff graph on similar endmembers"),
+        pytest.param([675783], id="a correction fails on a singular face"),
     ],
 )
 def test_hard_draws_are_solved(seeds):
     assert [verdict for verdict in map(sweep.judge, seeds) if not verdict.right] == []
 
 
-@pytest.mark.parametrize("seed", [372914, 431900, 441920, 452210, 549762])
-def test_hard_draws_of_other_penalties_are_solved_or_refused_by_name(seed):
+@pytest.mark.parametrize("seed", [372914, 431900, 441920, 452210, 549762, 680139])
+def test_harder_draws_are_solved_or_refused_by_name(seed):
     verdict = sweep.judge(seed)
     assert verdict.right or verdict.refusal not in (None, "no convergence")
 
@@ -290,3 +294,20 @@ def test_x_has_the_digits_that_forming_the_hessian_loses():
 def test_gains_that_are_only_rounding_come_to_an_end(seed):
     verdict = sweep.judge(seed)
     assert verdict.right or not verdict.converged
+
+
+def test_a_search_keeps_no_more_dense_factors_than_its_memory_allows(monkeypatch):
+    n, alive, held = 200, WeakSet(), []
+
+    def counted(*arguments):
+        alive.add(factor := Graded(*arguments))
+        held.append(len(alive))
+        return factor
+
+    monkeypatch.setattr(faces, "Graded", counted)
+    monkeypatch.setattr(elimination, "MAX_ENTRIES", 16 * n * n)
+    A, weights = randn(4, n), [1e16, 1, 1, 1]
+    b = (A @ (1 + 3 * randn(n, 6, seed=1))).T
+    assert "elimination" in dcr.solve(A, b, dcr.Graph.chain(n), 1.0, weights).method
+    assert len(held) > 8
+    assert max(held) <= 5
