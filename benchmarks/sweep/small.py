@@ -47,7 +47,8 @@ def judge(seed: int) -> Verdict:
                 return verdict._replace(right=False)
             return verdict._replace(right=_minimises(problem, x), error=None)
         if local and exact.smooth:
-            (solution.x * torch.from_numpy(v)).sum().backward()
+            if refused := attempt(verdict.label, (solution.x * torch.from_numpy(v)).sum().backward):
+                return refused
             ours = b.grad.numpy(), (weight.grad * weight.detach()).numpy()
             size = max(np.linalg.norm(exact.by_b[: len(b)]), np.linalg.norm(exact.by_log_weight))
             misses = ours[0] - exact.by_b[: len(b)], ours[1] - exact.by_log_weight

@@ -1,10 +1,11 @@
 """What became of one problem."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import dcr_lightning as dcr
 
+_Result = TypeVar("_Result")
 _CAUSES = {
     "weak cut": "a weak cut",
     "is heavy": "a heavy row",
@@ -27,8 +28,8 @@ class Verdict(NamedTuple):
         return self.refusal is None
 
 
-def attempt(label: str, solve: Callable[[], dcr.Solution]) -> dcr.Solution | Verdict:
-    """The solution, or the verdict on a refusal."""
+def attempt(label: str, solve: Callable[[], _Result]) -> _Result | Verdict:
+    """The result, or the verdict on a refusal."""
     try:
         return solve()
     except (dcr.ConvergenceError, ValueError) as error:

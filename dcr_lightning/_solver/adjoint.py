@@ -77,8 +77,15 @@ class FaceSystem:
     def _eliminate(self, rows: Iterable[int], v: Tensor, u: Tensor, pending: Array) -> None:
         for row in filter(pending.__getitem__, rows):
             found = self._record.elimination.solve_face(row, self._free[row], v[row])
-            if found is not None:
-                u[row], pending[row] = u.new_tensor(found), False
+            if found is None:
+                continue
+            if not np.isfinite(found).all():
+                raise ConvergenceError(
+                    f"the backward solve of instance {row} overflows: a weak cut, on which alpha "
+                    "times the weight is near the smallest float64, is all that holds some nodes; "
+                    "put a floor under the edge weights, or raise alpha"
+                )
+            u[row], pending[row] = u.new_tensor(found), False
 
     def _polish(
         self, method: Method, index: Tensor | None, v: Tensor, u: Tensor, running: Array

@@ -141,16 +141,19 @@ def _correct(judge: Judge, method: Method, rows: Array, free: Tensor, running: A
     """A correction is the error only on the right face.
 
     So at its end the bounds must hold all that they held, and no entry may want to move on its own.
+    A multiplier that has lost half of itself on the way may be only what the correction has left.
     """
     quadratic, (x, gradient), last = method.quadratic, judge.start(rows), np.inf
     feasible, amplification = quadratic.feasible, judge.amplification[rows]
     held = ~free if quadratic.unobserved is None else ~(free | quadratic.unobserved)
+    pull, eps = feasible.multiplier(x, gradient), torch.finfo(x.dtype).eps
+    unbounded = judge.survey.feared[rows] * eps > _MEASURABLE
     for moves in range(_CORRECTIONS):
         step, length, rest = correction(method, free, -gradient, running)
         moved = feasible.project(x + step, free)
         gradient = quadratic.gradient(moved)
-        pull = feasible.multiplier(moved, gradient)
-        released = held & feasible.face(moved, pull)
+        pull, before = feasible.multiplier(moved, gradient), pull
+        released = held & (feasible.face(moved, pull) | (2 * pull.abs() < before.abs()))
         own = judge.norms(feasible, quadratic.scale, moved, pull)[2]
         size, own, changes = read(vector_norm(x, dim=-1), own, released.any(-1))
         error = (length + amplification * rest + own) / size + changes * 2 * judge.promise
@@ -168,3 +171,8 @@ def _correct(judge: Judge, method: Method, rows: Array, free: Tensor, running: A
         if not running.any():
             return
         x, free, held = moved, free | released, held & ~released
+        # What was measured on the smaller face says nothing of a null space in this one.
+        if (grown := running & (changes > 0) & unbounded).any():
+            found = np.where(grown, _probe(method, free, grown), 0)
+            amplification = np.maximum(amplification, found)
+            running = running & (amplification * eps <= _MEASURABLE)

@@ -197,10 +197,13 @@ class Judge:
         """
         if not (unsure := self.doubtful()).any():
             return unsure
-        moderate = self.amplification * self._precision.eps**0.5 < 1
         return unsure & (
-            self.quadratic.is_monotone | moderate | self.survey.weak | self.survey.heavy
+            self.quadratic.is_monotone | self.moderate() | self.survey.weak | self.survey.heavy
         )
+
+    def moderate(self) -> Array:
+        """Where the amplification is too small for the inputs to leave x open."""
+        return self.amplification * self._precision.eps**0.5 < 1
 
     def solution(self, method: str) -> Solution:
         (x, lam, objective, gradient), residual = self.best, self.marks.residual

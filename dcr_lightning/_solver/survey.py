@@ -136,11 +136,11 @@ class Survey:
                 f"weight of a typical row, on nodes {named_nodes(nodes, names)}; lower its weight, "
                 "or pin entries with lower and upper"
             )
-        if not self.weak[row]:
+        certain, possible = self._cuts[row]
+        if not (self.weak[row] or certain[0] > _UNEVEN**2):
             return None
         if not self.uneven[row]:
             return "the penalty outweighs the data too far; lower alpha, or rescale A and b"
-        certain, possible = self._cuts[row]
         _, node, strongest = (
             certain if certain[0] ** self._quadratic.penalty.order > self._blamed else possible
         )

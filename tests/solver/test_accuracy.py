@@ -270,13 +270,14 @@ def test_a_slice_of_the_sweep(first):
         pytest.param([651978, 654298], id="a multiplier is the rounding of an exact fit"),
         pytest.param([660071], id="a stiff graph on similar endmembers"),
         pytest.param([675783], id="a correction fails on a singular face"),
+        pytest.param([741252], id="a heavy row's rounding holds an entry on its bound"),
     ],
 )
 def test_hard_draws_are_solved(seeds):
     assert [verdict for verdict in map(sweep.judge, seeds) if not verdict.right] == []
 
 
-@pytest.mark.parametrize("seed", [372914, 431900, 441920, 452210, 549762, 680139])
+@pytest.mark.parametrize("seed", [372914, 431900, 441920, 452210, 549762, 680139, 758906, 791401])
 def test_harder_draws_are_solved_or_refused_by_name(seed):
     verdict = sweep.judge(seed)
     assert verdict.right or verdict.refusal not in (None, "no convergence")

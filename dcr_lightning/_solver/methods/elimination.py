@@ -49,9 +49,11 @@ class Elimination:
         """Solve what it can of the `wanted` instances. Returns its name, if that was any."""
         found, left = {}, judge.steps_left(judge.all)
         most = 100 + 20 * self._quadratic.design.shape[1]
+        fixed = judge.moderate()
         for row in np.flatnonzero(wanted & (left > 0) & ~self._survey.lost).tolist():
             self._steps = limit = min(left[row], most)
-            if result := self._minimize(row, values(judge.best.x[row]), cold):
+            result = self._minimize(row, values(judge.best.x[row]), cold)
+            if result and not (fixed[row] and result.error >= OPEN):
                 found[row] = result
                 judge.iterations[row] += limit - self._steps
         if not found:
