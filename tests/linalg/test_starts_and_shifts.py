@@ -45,3 +45,31 @@ def test_a_blur_takes_fewer_products_with_the_laplacians_help(monkeypatch):
     assert count < 0.8 * len(products)
     H = blur.T @ blur + 1e-3 * graph.laplacian().to_dense()
     assert relative_error(helped.x, torch.linalg.solve(H, blur.T @ b)) < 1e-6
+
+
+def test_long_rows_take_fewer_products_with_a_part_of_their_diagonal(monkeypatch):
+    rng, product = np.random.default_rng(0), krylov.Krylov.product
+    u, v = np.indices((64, 64)).reshape(2, -1) - 31.5
+    angle, offset = rng.uniform(0, np.pi, (200, 1)), rng.uniform(-16, 16, (200, 1))
+    A = scipy.sparse.csr_array((2 - abs(u * np.cos(angle) + v * np.sin(angle) - offset)).clip(0))
+    b, graph = A @ (2 + np.sin(u / 9) * np.cos(v / 7)), dcr.Graph.grid(64, 64)
+    products, most = [], np.inf
+
+    def counted(method, vector):
+        products.append(1)
+        if len(products) > most:
+            raise TimeoutError
+        return product(method, vector)
+
+    monkeypatch.setattr(krylov.Krylov, "product", counted)
+    for factor in "dense", "sparse":
+        monkeypatch.setattr(plan.costs, factor, lambda _: np.inf)
+    x = dcr.solve(A, b, graph, 0.1).x
+    gradient = A.T @ (A @ x.numpy() - b) + 0.1 * (graph.laplacian() @ x).numpy()
+    assert np.linalg.norm(gradient) < 1e-9 * np.linalg.norm(A.T @ b)
+    most = 1.5 * len(products)
+    for hardly_any_or_all in 1e-2, 1e9:
+        monkeypatch.setattr(krylov, "_HELD_PER_ROW", hardly_any_or_all)
+        products.clear()
+        with pytest.raises(TimeoutError):
+            dcr.solve(A, b, graph, 0.1)

@@ -21,6 +21,8 @@ from dcr_lightning._sparse import Multiplier
 
 _STIFF = 0.5
 """The tr(αP) / tr(AᵀWA) from which the graph is worth a cycle."""
+_HELD_PER_ROW = 10
+"""The most that a long row adds to the trace of the `grounding`, in mean degrees."""
 
 
 class Krylov(Descent):
@@ -86,19 +88,20 @@ def is_stiff(quadratic: Quadratic, ground: Tensor) -> Tensor:
 
 
 def grounding(quadratic: Quadratic) -> Tensor:
-    """The diagonal of AᵀWA, with rows that read much of the graph all but left out, if few.
+    """The diagonal of AᵀWA, with a limit on the part of rows that read much of the graph, if few.
 
-    Together they have a low rank, so conjugate gradients deal with each in a step or two, while
-    their diagonal would hide the graph.
+    Such rows hold only as many smooth modes as they number, and their whole diagonal would hide the
+    graph from the other modes. With none of it, each row costs an iteration or more on every face.
     """
-    design, (m, n) = quadratic.design, quadratic.design.shape
+    design, (m, n), data = quadratic.design, quadratic.design.shape, quadratic.data_diagonal
     if isinstance(design, Dense):
         long = np.ones(m, bool)
     elif isinstance(design, Sparse):
         long = np.bincount(design.pattern.rows.array, minlength=m) > max(100, np.sqrt(n))
     else:
-        return quadratic.data_diagonal
-    if not 0 < long.sum() <= n / 8 or not quadratic.graph_diagonal.all():
-        return quadratic.data_diagonal
-    discount = torch.from_numpy(np.where(long, 1 / n, 1.0)).to(quadratic.weights.dtype)
-    return design.column_squares(quadratic.weights * discount.to(quadratic.weights.device))
+        return data
+    if not 0 < (count := int(long.sum())) <= n / 8 or not quadratic.graph_diagonal.all():
+        return data
+    short = design.column_squares(quadratic.weights * torch.from_numpy(~long).to(data.device))
+    limit = _HELD_PER_ROW * count * quadratic.graph_diagonal.mean(-1, keepdim=True)
+    return short.lerp(data, limit / (data - short).sum(-1, keepdim=True).maximum(limit))
