@@ -102,6 +102,8 @@ def grounding(quadratic: Quadratic) -> Tensor:
         return data
     if not 0 < (count := int(long.sum())) <= n / 8 or not quadratic.graph_diagonal.all():
         return data
-    short = design.column_squares(quadratic.weights * torch.from_numpy(~long).to(data.device))
+    short = torch.zeros_like(data)
+    if count < m:
+        short = design.column_squares(quadratic.weights * torch.from_numpy(~long).to(data.device))
     limit = _HELD_PER_ROW * count * quadratic.graph_diagonal.mean(-1, keepdim=True)
     return short.lerp(data, limit / (data - short).sum(-1, keepdim=True).maximum(limit))
