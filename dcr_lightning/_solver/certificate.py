@@ -55,7 +55,9 @@ def certify(judge: Judge, method: Method, rows: Array) -> Array:
     # misfit far above its gradient is no such fit: it hides in the small singular values of A.
     fits = 2 * judge.objective[rows] <= explained
     if (singular := wanted & fits & (excess > 0) & (terms == 0)).any():
-        singular &= ~(survey.heavy | survey.spread)[rows]
+        # Bounds may yet fix it, if few entries are off them. So it must be right on its own face.
+        rough = measured * judge.marks.step[rows] > judge.promise / 10
+        singular &= ~(rough | (survey.heavy | survey.spread)[rows])
         judge.settle(rows[singular], np.inf)
         wanted &= ~singular
 
@@ -70,7 +72,7 @@ def certify(judge: Judge, method: Method, rows: Array) -> Array:
     good = wanted & (error <= judge.promise / 10) & ~unfit[rows]
     judge.settle(rows[good], error[good])
     if (wanted := wanted & ~good).any():
-        _correct(judge, method, rows, free, wanted)
+        _correct(judge, method, rows, free, wanted, unfit[rows])
     return beyond
 
 
@@ -137,11 +139,14 @@ def _inverse(
     return (scale * u).nan_to_num(0.0, 0.0, 0.0), np.where(solved, length, np.inf)
 
 
-def _correct(judge: Judge, method: Method, rows: Array, free: Tensor, running: Array) -> None:
+def _correct(
+    judge: Judge, method: Method, rows: Array, free: Tensor, running: Array, unfit: Array
+) -> None:
     """A correction is the error only on the right face.
 
     So at its end the bounds must hold all that they held, and no entry may want to move on its own.
     A multiplier that has lost half of itself on the way may be only what the correction has left.
+    Where norms are `unfit` to show how much a bound has cut off the correction, it may cut nothing.
     """
     quadratic, (x, gradient), last = method.quadratic, judge.start(rows), np.inf
     feasible, amplification = quadratic.feasible, judge.amplification[rows]
@@ -154,8 +159,9 @@ def _correct(judge: Judge, method: Method, rows: Array, free: Tensor, running: A
         gradient = quadratic.gradient(moved)
         pull, before = feasible.multiplier(moved, gradient), pull
         released = held & (feasible.face(moved, pull) | (2 * pull.abs() < before.abs()))
+        blocked = flags(unfit, x) & (feasible.clamp(x + step) != x + step)
         own = judge.norms(feasible, quadratic.scale, moved, pull)[2]
-        size, own, changes = read(vector_norm(x, dim=-1), own, released.any(-1))
+        size, own, changes = read(vector_norm(x, dim=-1), own, (released | blocked).any(-1))
         error = (length + amplification * rest + own) / size + changes * 2 * judge.promise
         error[np.isnan(error)] = np.inf  # The face is singular to rounding.
         if not moves:
@@ -170,7 +176,7 @@ def _correct(judge: Judge, method: Method, rows: Array, free: Tensor, running: A
         running, last = running & ~good & gains & (judge.steps_left(rows) > 0), error
         if not running.any():
             return
-        x, free, held = moved, free | released, held & ~released
+        x, free, held = moved, (free | released) & ~blocked, (held & ~released) | blocked
         # What was measured on the smaller face says nothing of a null space in this one.
         if (grown := running & (changes > 0) & unbounded).any():
             found = np.where(grown, _probe(method, free, grown), 0)

@@ -271,6 +271,10 @@ def test_a_slice_of_the_sweep(first):
         pytest.param([660071], id="a stiff graph on similar endmembers"),
         pytest.param([675783], id="a correction fails on a singular face"),
         pytest.param([741252], id="a heavy row's rounding holds an entry on its bound"),
+        pytest.param([878538, 735568], id="x seems open, but the inputs fix it"),
+        pytest.param([810991], id="bounds fix an exact fit of too few rows"),
+        pytest.param([862054, 814452, 810527, 756491], id="an open x must still fit"),
+        pytest.param([709847], id="a bound cuts off a correction that no norm sees"),
     ],
 )
 def test_hard_draws_are_solved(seeds):

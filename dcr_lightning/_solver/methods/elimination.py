@@ -75,7 +75,8 @@ class Elimination:
         one, blamed, best = self._quadratic.select(slice(row, row + 1)), self._blamed(row), None
         for fold in self._ways():
             with suppress(BeyondError):
-                search = self._search(one, stack := self._stack(row, fold), blamed)
+                stack = self._stack(row, fold)
+                search = self._search(one, stack, blamed or self._survey.spread[row])
                 persist = blamed or stack.cost(search.movable) < _CHEAP_FACE
                 found = search.run(x, cold, persist)
                 sure = max(found.error, found.doubt) <= RIGHT
@@ -98,15 +99,17 @@ class Elimination:
             return wild if wild.error < OPEN else None
         tamed = search.polished(tamed)
         ours, theirs = (one.objective(one.b.new_tensor(r.x)) for r in (wild, tamed))
-        if abs(ours - theirs) <= 1e-10 * abs(ours) + search.stack.rounding(wild.x, search.terms):
-            return wild if wild.error < OPEN else tamed
-        ran_away = wild.error >= OPEN and np.abs(wild.x).max() > 100 * np.abs(tamed.x).max()
-        return tamed if ran_away or theirs < ours else wild
+        loose = wild.singular or wild.error >= OPEN
+        ran_away = loose and np.abs(wild.x).max() > 100 * np.abs(tamed.x).max()
+        # A tie goes to the problem as it was posed, whose x the inputs may fix after all.
+        rounding = search.stack.rounding(wild.x, search.terms) if wild.error < OPEN else 0
+        tie = 1e-10 * abs(ours) + rounding
+        return tamed if ran_away or theirs < ours - tie else wild
 
     def _tamed(self, one: Quadratic, x: Array, wild: Found) -> Found | None:
         """Where rounding would send x far along a null space, a ridge at its level holds it."""
         energies = self._survey.row_energies(one)
-        level = 1e3 * EPS * float(energies[energies > 0].median())
+        level = 1e2 * EPS * float(energies[energies > 0].median())
         ridge = (0 if one.ridge is None else one.ridge) + torch.full_like(one.scale, level)
         prior = None if one.prior is None or one.ridge is None else one.prior * one.ridge / ridge
         held = replace(one, ridge=ridge, prior=prior)
@@ -115,7 +118,7 @@ class Elimination:
             return found._replace(error=wild.doubt)
         return None
 
-    def _search(self, one: Quadratic, stack: Stack, blamed: bool) -> Search:
+    def _search(self, one: Quadratic, stack: Stack, patient: bool) -> Search:
         lower, upper = (np.broadcast_to(values(v), stack.size) for v in one.feasible.bounds(one.b))
         movable = lower < upper
         if one.unobserved is not None:
@@ -128,7 +131,7 @@ class Elimination:
                 raise BeyondError
             self._steps -= 1
             found = self._face(stack, free)
-            if found.singular and not blamed and next(singular) > _SINGULAR_FACES:
+            if found.singular and not patient and next(singular) > _SINGULAR_FACES:
                 raise BeyondError
             return found
 
