@@ -12,9 +12,11 @@ from torch import Tensor
 
 from dcr_lightning._linalg.active_set import Start, minimize, new_space
 from dcr_lightning._linalg.compiled import Array, host, inlined, kernel, signed
-from dcr_lightning._linalg.levels import Coarsening, Level, Sweeper
+from dcr_lightning._linalg.lanes import FULL, HALF, Width, runs
+from dcr_lightning._linalg.levels import Coarsening, Level
 from dcr_lightning._linalg.multigrid import Relaxer, Smoother, System
 from dcr_lightning._linalg.products import Csr, gather
+from dcr_lightning._linalg.sweeps import Sweep
 from dcr_lightning._linalg.updated_factor import Hessian
 
 NUDGE = 1e-10
@@ -79,14 +81,34 @@ class BlockNodes(System):
         return lambda x: self._sweep(_relax, False, *given, x)
 
     @cached_property
-    def _sweep(self) -> Sweeper:
-        return self.level.sweeper(self.blocks.ground.shape[1], 4 * self.work, by_lanes=False)
+    def _sweep(self) -> Sweep:
+        return self.level.sweep(self.blocks.ground.shape[1], 4 * self.work, by_lanes=False)
+
+
+@inlined
+def _neighbours(graph: Csr, x: Array, i: int, own: float, out: Array) -> None:
+    """out = Σⱼ w (xⱼ − own · xᵢ). The widths are all here, as these kernels compile slowly."""
+    if len(out) > len(HALF):
+        _by_runs(graph, x, i, own, out, FULL)
+    elif len(out) >= 4:
+        _by_runs(graph, x, i, own, out, HALF)
+    else:
+        for c in range(len(out)):
+            out[c] = 0.0
+            for e in range(graph.offsets[i], graph.offsets[i + 1]):
+                out[c] += graph.values[e] * (x[graph.columns[e], c] - own * x[i, c])
+
+
+@inlined
+def _by_runs(graph: Csr, x: Array, i: int, own: float, out: Array, width: Width) -> None:
+    for run in runs(width, 0, len(out)):
+        out[None][0, run] = gather(graph, i, x, run, own * x[i, run])
 
 
 @inlined
 def _node_product(graph: Csr, blocks: Blocks, x: Array, i: int, out: Array) -> None:
     k, gram, own = x.shape[1], blocks.grams[blocks.which[i]], x[i]
-    gather(graph, x, i, True, 0, k, out)
+    _neighbours(graph, x, i, 1.0, out)
     for c in range(k):
         out[c] = blocks.ground[i, c] * own[c] - out[c]
     for a in range(k):
@@ -173,7 +195,7 @@ def _smooth(
             if starts[i] == starts[i + 1]:
                 continue
             size = _list_free(face[i], members)
-            gather(graph, x, i, False, 0, k, pull)
+            _neighbours(graph, x, i, 0.0, pull)
             for a in range(size):
                 side[a] = r[i, members[a]] + pull[members[a]]
             for a in range(size):

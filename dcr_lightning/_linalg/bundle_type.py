@@ -1,6 +1,7 @@
 """numba's type for a bundle, with its arithmetic. Importing this imports numba."""
 
 import operator
+from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
@@ -10,7 +11,15 @@ from numba.core.imputils import impl_ret_borrowed
 from numba.extending import lower_builtin, models, register_model, type_callable
 from numba.np.arrayobj import populate_array
 
-_INSTRUCTIONS = {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}
+_WORD = ir.IntType(32)
+_OPERATORS: dict[str, list[Any]] = {
+    "fadd": [operator.add, operator.iadd],
+    "fsub": [operator.sub, operator.isub],
+    "fmul": [operator.mul, operator.imul],
+    "fdiv": [operator.truediv, operator.itruediv],
+    ">": [max],
+    "<": [min],
+}
 
 
 class Bundle(types.Type):
@@ -42,21 +51,31 @@ def view_of(array: Any, size: int) -> tuple[Any, ...]:
     return result(array), emit
 
 
+def shuffled(builder: Any, left: Any, right: Any, lanes: Iterable[int]) -> Any:
+    """Those lanes of two vectors that are laid end to end."""
+    chosen = list(lanes)
+    return builder.shuffle_vector(left, right, ir.VectorType(_WORD, len(chosen))(chosen))
+
+
+def repeated(builder: Any, number: Any, size: int) -> Any:
+    one = builder.insert_element(ir.VectorType(number.type, 1)(None), number, _WORD(0))
+    return shuffled(builder, one, one, [0] * size)
+
+
 def _result(left: Any, right: Any) -> Any:
-    return left if isinstance(left, Bundle) and left == right else None
+    return right if isinstance(right, Bundle) and left in (right, types.float64) else None
 
 
-def _emit(instruction: str, context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    return getattr(builder, instruction)(*arguments, flags=["contract"])
+def _emit(name: str, context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    left, right = arguments
+    left = left if left.type == right.type else repeated(builder, left, right.type.count)
+    if name in "<>":
+        return builder.select(builder.fcmp_ordered(name, left, right), left, right)
+    return getattr(builder, name)(left, right, flags=["contract"])
 
 
-@lower_builtin(max, Bundle, Bundle)
-def _emit_max(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    return builder.select(builder.fcmp_ordered(">", *arguments), *arguments)
-
-
-type_callable(max)(lambda _: _result)
-for _name, _instruction in _INSTRUCTIONS.items():
-    for _operator in getattr(operator, _name), getattr(operator, f"i{_name}"):
+for _name, _operators in _OPERATORS.items():
+    for _operator in _operators:
         type_callable(_operator)(lambda _: _result)
-        lower_builtin(_operator, Bundle, Bundle)(partial(_emit, _instruction))
+        for _left in Bundle, types.float64:
+            lower_builtin(_operator, _left, Bundle)(partial(_emit, _name))

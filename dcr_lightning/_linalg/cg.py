@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from dcr_lightning._linalg.products import add_multiple, dot
+from dcr_lightning._linalg.vectors import add_multiple, dot
 from dcr_lightning._sparse import Multiplier
 
 

@@ -8,15 +8,16 @@ import sys
 import threading
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache, cached_property, partial, update_wrapper
+from types import FunctionType
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from dcr_lightning._linalg.threads import for_each
+from dcr_lightning._linalg.threads import for_each, openmp
 
 Array = np.ndarray
 signed: Any = np.int64
@@ -24,7 +25,7 @@ signed: Any = np.int64
 unsigned: Any = np.uint64
 """For an index: numba then spares itself the test for a negative one."""
 EPS = 2.0**-52
-SHARED_WORK = 200_000
+SHARED_WORK = 50_000
 """The multiplications from which a second thread repays its start."""
 INTERRUPTIBLE_WORK = 50_000_000
 """Python sees Ctrl-C only between calls, so a call is given about this many."""
@@ -36,6 +37,15 @@ class Kernel:
     def __init__(self, function: Callable[..., Any], **options: Any) -> None:
         update_wrapper(self, function)
         self._function, self._options, self._ready = function, options, False
+        self._variants: dict[int, Kernel] = {}
+        self._launcher: tuple[Any, int] | None = None
+
+    def __getitem__(self, width: tuple[int, ...]) -> "Kernel":
+        """The one for a width of `lanes`. Each has its own cache, so no two write to one file."""
+        if (size := len(width)) not in self._variants:
+            function = _renamed(self._function, f"{self._function.__name__}_{size}")
+            self._variants[size] = Kernel(function, **self._options)
+        return self._variants[size]
 
     def __call__(self, *arguments: Any) -> Any:
         if not self._ready:
@@ -48,22 +58,42 @@ class Kernel:
         `work` is roughly the number of multiplications in all.
         """
         if work < SHARED_WORK or count < 2:
-            self(0, count, *arguments)
-            return
+            return self(0, count, *arguments)
         if not self._ready:
             self._compile((0, 0, *arguments))
         threads = torch.get_num_threads()
         parts = min(count, threads * math.ceil(work / threads / INTERRUPTIBLE_WORK))
-        for_each(
+        if 1 < parts <= threads and (team := openmp()):
+            with suppress(TypeError):  # Such as for a read-only array, after writable ones.
+                return self._fork(team, parts, count, arguments)
+        return for_each(
             lambda i: self._dispatcher(count * i // parts, count * (i + 1) // parts, *arguments),
             range(parts),
         )
+
+    def _fork(
+        self, team: tuple[int, ...], parts: int, count: int, arguments: tuple[Any, ...]
+    ) -> None:
+        """Run a part on each thread, with no Python between them."""
+        if self._launcher is None:
+            from dcr_lightning._linalg.team import fork
+
+            code = self._compile((0, 0, *arguments))
+            module = self._function.__module__.rpartition(".")[2]
+            launcher = kernel(_renamed(fork, f"{module}_{self._function.__qualname__}"))
+            launcher._compile(((0, *team), parts, count, arguments))
+            launcher._dispatcher.disable_compile()  # The address is for these types alone.
+            address = code.library.get_pointer_to_function(code.fndesc.llvm_func_name)
+            self._launcher = launcher._dispatcher, address
+        launch, address = self._launcher
+        if not launch((address, *team), parts, count, arguments):
+            raise MemoryError
 
     @cached_property
     def _dispatcher(self) -> Any:
         import numba
 
-        from dcr_lightning._linalg import bundle_type  # noqa: F401  It extends numba.
+        from dcr_lightning._linalg import lane_type  # noqa: F401  It extends numba.
 
         # numba's cache watches only a kernel's own file. So its name stands for its helpers' too.
         self._function.__qualname__ = f"{self._function.__name__}_{_digest(self._function):08x}"
@@ -81,15 +111,17 @@ class Kernel:
         """How numba finds out that one kernel may call another."""
         return self._dispatcher._numba_type_
 
-    def _compile(self, arguments: tuple[Any, ...]) -> None:
-        dispatcher = self._dispatcher
+    def _compile(self, arguments: tuple[Any, ...]) -> Any:
+        kinds = tuple(map(self._dispatcher.typeof_pyval, arguments))
         with _announced():
             try:
-                dispatcher.compile(tuple(map(dispatcher.typeof_pyval, arguments)))
+                self._dispatcher.compile(kinds)
             except OSError:  # The cache failed, as on a full disk. The code does not need it.
                 self._options["cache"] = False
                 del self._dispatcher
+                self._dispatcher.compile(kinds)
         self._ready = True
+        return self._dispatcher.overloads[kinds]
 
 
 class Intrinsic(Kernel):
@@ -126,6 +158,10 @@ def runs_compiled(tensor: Tensor) -> bool:
 def host(tensor: Tensor) -> np.ndarray:
     """The values as a contiguous array; no copy if they are laid out so already."""
     return tensor.contiguous().numpy(force=True)
+
+
+def _renamed(function: Callable[..., Any], name: str) -> Callable[..., Any]:
+    return FunctionType(function.__code__, function.__globals__, name)
 
 
 def _digest(function: Callable[..., Any]) -> int:

@@ -1,6 +1,6 @@
 """How a batch of signals is laid out for the kernels on a graph."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -68,16 +68,25 @@ class Frame:
 
     def scalar_system(self, level: Level, ground: Tensor) -> System:
         """L + diag(ground), for the device of `ground`."""
-        system = ScalarNodes(level, self.on_host(ground))
-        return system if runs_compiled(ground) else DeviceNodes(system, ground)
+        lanes = self.count if self.lanes else 1
+        if not runs_compiled(ground):
+            return DeviceNodes(ScalarNodes(level, self.on_host(ground), lanes), ground)
+        frame = replace(self, count=1) if self.lanes and _is_shared(ground) else self
+        return ScalarNodes(level, frame.on_host(torch.atleast_2d(ground)[: frame.count]), lanes)
 
     def product(self, system: System) -> Multiplier:
         return lambda v: self.by_instance(system.product(self.by_node(v)))
 
     def preconditioner(self, system: System, free: Tensor) -> Multiplier:
-        cycle = multigrid(system, self.by_node(free))
+        shared = self.lanes and isinstance(system, ScalarNodes) and _is_shared(free)
+        cycle = multigrid(system, free[:1].T.contiguous() if shared else self.by_node(free))
         return lambda r: self.by_instance(cycle(self.by_node(r)))
 
     def outside(self, function: Multiplier) -> Multiplier:
         """`function`, for tensors that have not entered."""
         return lambda v: self.leave(function(self.enter(v)))
+
+
+def _is_shared(v: Tensor) -> bool:
+    """Whether all the rows are the same, so that a kernel need read only one."""
+    return v.ndim == 1 or (v[-1].equal(v[0]) and v.equal(v[0].expand_as(v)))

@@ -1,7 +1,12 @@
-"""A sparse row times several vectors at once, in the processor's vector registers.
+"""Several signals that lie side by side in an array (nodes, lanes), in vector registers.
 
 LLVM vectorises only long loops, and keeps their sums in memory. With a few right-hand sides that
-is no faster than taking them one by one. So this one loop is written in LLVM's own terms.
+is no faster than taking them one by one. So a kernel goes through the lanes in runs,
+
+    for run in runs(width, 0, x.shape[1]):
+        x[i, run] += weight * x[j, run]
+
+where ``x[i, run]`` is a bundle. It is compiled for each `width_of` the lanes that it meets.
 """
 
 from typing import Any
@@ -9,68 +14,36 @@ from typing import Any
 from dcr_lightning._linalg.compiled import Intrinsic
 
 WIDTH = 16
+Width = tuple[int, ...]
+"""Zeros. It is their number that counts, because numba knows that from the type."""
+Run = Any
+Bundle = Any
+HALF, FULL = (0,) * (WIDTH // 2), (0,) * WIDTH
+
+
+def width_of(lanes: int) -> Width:
+    """Up to four lanes have a width of their own. `HALF` and `FULL` serve any number from four."""
+    return (0,) * lanes if lanes <= 4 else HALF if lanes <= len(HALF) else FULL
 
 
 @Intrinsic
-def sum_lanes(
-    _: Any, values: Any, columns: Any, x: Any, origin: Any, lane: Any, count: Any, out: Any
-) -> tuple[Any, ...]:
-    """out[c] = Σₑ values[e] (x[columns[e], c] − x[origin, c]), for `count` lanes from `lane`.
+def runs(_: Any, width: Any, first: Any, last: Any) -> tuple[Any, ...]:
+    """The runs that cover the lanes from `first` to `last`."""
+    from dcr_lightning._linalg.lane_type import runs_of
 
-    At most `WIDTH` are done. A negative `origin` stands for zeros.
-    """
-    from numba import types
-
-    return types.void(values, columns, x, types.intp, types.intp, types.intp, out), _emit
+    return runs_of(width)
 
 
-def _emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-    from llvmlite import ir
-    from numba.core import cgutils
+@Intrinsic
+def zeros(_: Any, run: Any) -> tuple[Any, ...]:
+    from dcr_lightning._linalg.lane_type import zeros_for
 
-    values, columns, x, out = (
-        context.make_array(signature.args[i])(context, builder, arguments[i]) for i in (0, 1, 2, 6)
-    )
-    origin, lane, count = arguments[3:6]
-    stride, index, word = builder.extract_value(x.shape, 1), lane.type, ir.IntType(32)
+    return zeros_for(run)
 
-    def emit(width: int) -> None:
-        vector = ir.VectorType(ir.DoubleType(), width)
-        zeros = ir.Constant(vector, [0.0] * width)
 
-        def splat(value: Any) -> Any:
-            one = builder.insert_element(ir.VectorType(value.type, width)(None), value, word(0))
-            return builder.shuffle_vector(one, one, ir.VectorType(word, width)([0] * width))
+@Intrinsic
+def broadcast(_: Any, array: Any, row: Any, run: Any) -> tuple[Any, ...]:
+    """``array[row, run]``, for an array that may have one lane for all."""
+    from dcr_lightning._linalg.lane_type import broadcast_of
 
-        def below(limit: Any) -> Any:
-            return builder.icmp_signed(
-                "<", ir.VectorType(index, width)(list(range(width))), splat(limit)
-            )
-
-        def masked(name: str, result: Any, *given: Any) -> Any:
-            kind = ir.FunctionType(result, [value.type for value in given])
-            name = f"llvm.masked.{name}.v{width}f64.p0"
-            return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), given)
-
-        def load(row: Any, mask: Any) -> Any:
-            place = builder.gep(x.data, [builder.add(builder.mul(row, stride), lane)])
-            return masked("load", vector, place, word(8), mask, zeros)
-
-        mask, relative = below(count), builder.icmp_signed(">=", origin, index(0))
-        own = load(origin, below(builder.select(relative, count, index(0))))
-        total = cgutils.alloca_once_value(builder, zeros)
-        with cgutils.for_range(builder, values.nitems) as loop:
-            value, column = (
-                builder.load(builder.gep(a.data, [loop.index])) for a in (values, columns)
-            )
-            difference = builder.fsub(load(builder.zext(column, index), mask), own)
-            term = builder.fmul(splat(value), difference, flags=["contract"])
-            builder.store(builder.fadd(builder.load(total), term, flags=["contract"]), total)
-        place = builder.gep(out.data, [lane])
-        masked("store", ir.VoidType(), builder.load(total), place, word(8), mask)
-
-    with builder.if_else(builder.icmp_signed("<=", count, index(WIDTH // 2))) as (few, many):
-        with few:
-            emit(WIDTH // 2)
-        with many:
-            emit(WIDTH)
+    return broadcast_of(array, run)

@@ -1,26 +1,22 @@
-"""A weighted graph, the coarser graphs of its aggregates, and the order of a sweep over it.
+"""A weighted graph, and the coarser graphs of its aggregates.
 
 An aggregate is mostly a pair of pairs of strongly joined nodes (Notay's pairwise aggregation). The
 edges between two aggregates add up to one, so every level is a graph, made with no subtraction.
 """
 
-from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from dcr_lightning._linalg.compiled import SHARED_WORK, Array, Kernel, kernel, signed
+from dcr_lightning._linalg.compiled import Array, kernel, signed
 from dcr_lightning._linalg.products import Csr, csr_product
+from dcr_lightning._linalg.sweeps import Sweep
 
-Sweeper = Callable[..., None]
 _STRONG = 0.4
 """An edge may join two nodes if it is this strong, relative to those within the lighter."""
 _SHRINKAGE, _MOST_PASSES = 2.3, 5
 """Pairs are paired again until the edges are so many times fewer, as well-connected graphs need."""
-_MOST_CHUNKS = 64
-_LANES = 128
-"""A batch of more right-hand sides than this is shared among threads by lanes, not by nodes."""
 
 
 class Coarsening(NamedTuple):
@@ -45,7 +41,7 @@ class Level:
     def __init__(self, graph: Csr) -> None:
         self.graph, self.size = graph, len(graph.offsets) - 1
         self.degree = csr_product(graph, np.ones((self.size, 1))).ravel()
-        self._chunk = max(64, -(-self.size // _MOST_CHUNKS))
+        self._sweeps: dict[tuple[int, float, bool], Sweep] = {}
 
     @cached_property
     def coarsening(self) -> Coarsening | None:
@@ -64,34 +60,11 @@ class Level:
                 break
         return Coarsening(Level(graph), Csr(*_members(parent, count)), parent)
 
-    def sweeper(self, lanes: int, work: float, by_lanes: bool) -> Sweeper:
-        """(kernel, backward, *arguments) ↦ one Gauss–Seidel sweep, of about `work` products.
-
-        The kernel gets rows (first node, last node, first lane, last lane). Threads take chunks
-        of nodes of one colour, between which there is no edge, so the result is that of one fixed
-        order, whatever the threads do.
-        """
-        if by_lanes and lanes > _LANES:
-            cuts = np.linspace(0, lanes, 2 * (lanes // (2 * _LANES) + 1) + 1).astype(np.int64)
-            colours = [np.stack(np.broadcast_arrays(0, self.size, cuts[:-1], cuts[1:]), axis=1)]
-        else:
-            length = self.size if work < 2 * SHARED_WORK else self._chunk
-            starts = np.arange(0, self.size, length)
-            ends = np.minimum(starts + length, self.size)
-            spans = np.stack(np.broadcast_arrays(starts, ends, 0, lanes), axis=1)
-            colour = self._colours if len(starts) > 1 else np.zeros(1, np.int64)
-            colours = [spans[colour == c] for c in range(colour.max() + 1)]
-        share = work / sum(map(len, colours))
-
-        def sweep(function: Kernel, backward: bool, *arguments: Any) -> None:
-            for spans in colours[::-1] if backward else colours:
-                function.over(len(spans), share * len(spans), spans, backward, *arguments)
-
-        return sweep
-
-    @cached_property
-    def _colours(self) -> Array:
-        return _colour(*self.graph[:2], self._chunk)
+    def sweep(self, lanes: int, work: float, by_lanes: bool) -> Sweep:
+        """A sweep of about `work` multiplications. It may be shared among threads `by_lanes`."""
+        if (key := (lanes, work, by_lanes)) not in self._sweeps:
+            self._sweeps = {key: Sweep(self.graph, *key)}
+        return self._sweeps[key]
 
 
 @kernel
@@ -169,18 +142,3 @@ def _contract(
                     slot[other] = filled
         new_offsets[g + 1] = filled
     return new_offsets, new_columns[:filled], new_weights[:filled]
-
-
-@kernel
-def _colour(offsets: Array, columns: Array, length: int) -> Array:
-    """Greedy colours for chunks of `length` consecutive nodes."""
-    n = len(offsets) - 1
-    colour = np.zeros((n + length - 1) // length, np.int64)
-    barred = np.zeros(len(colour) + 1, np.int64)
-    for chunk in range(len(colour)):
-        for e in range(offsets[chunk * length], offsets[min(n, (chunk + 1) * length)]):
-            if columns[e] < chunk * length:
-                barred[colour[columns[e] // length]] = chunk
-        while chunk and barred[colour[chunk]] == chunk:
-            colour[chunk] += 1
-    return colour

@@ -10,7 +10,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from copy import copy
 from functools import cached_property, partial
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
@@ -18,8 +18,8 @@ from torch import Tensor
 
 from dcr_lightning._linalg.compiled import Array, host, kernel, unsigned
 from dcr_lightning._linalg.device_factor import Elimination
+from dcr_lightning._linalg.lanes import Width, broadcast, runs, width_of
 from dcr_lightning._linalg.levels import Coarsening, Level
-from dcr_lightning._linalg.products import FEW, few_lanes
 from dcr_lightning._sparse import Multiplier
 
 Smoother = Callable[[Tensor, Tensor | None], Tensor]
@@ -37,6 +37,15 @@ _FEW = 0.1
 _FALLING = 0.6
 _CALL = 60_000
 """The overhead of visiting a level, in multiplications."""
+
+
+class Halves(NamedTuple):
+    """A level's part of a cycle, before and after the coarse problem."""
+
+    down: Callable[[Tensor], tuple[Tensor, Tensor]]
+    """r ↦ x, and the coarse residual."""
+    up: Callable[[Tensor, Tensor, Tensor], Tensor]
+    """(r, that x, the coarse correction) ↦ the result."""
 
 
 class System(ABC):
@@ -59,9 +68,22 @@ class System(ABC):
     @abstractmethod
     def coarsened(self, coarsening: Coarsening, share: Array) -> Self: ...
 
-    def jacobi(self, free: Tensor) -> Multiplier | None:
-        """Division by the diagonal on a face, where that is much cheaper than a sweep."""
-        return None
+    @property
+    def adds(self) -> bool:
+        """Whether its `halves` add the coarse correction to a division by the diagonal.
+
+        On a well-connected level that is nearly as good as a sweep, and it reads no edge at all.
+        """
+        return False
+
+    def halves(self, free: Tensor, share: Tensor) -> Halves:
+        smooth = self.smoother(free)
+
+        def down(r: Tensor) -> tuple[Tensor, Tensor]:
+            image = self.product(x := smooth(r, None))
+            return x, self.restrict(torch.sub(r, image, out=image).mul_(share))
+
+        return Halves(down, lambda r, x, correction: smooth(r, self.prolong(correction, share, x)))
 
     @cached_property
     def direct(self) -> Elimination | None:
@@ -110,12 +132,16 @@ class System(ABC):
         assert self.level.coarsening
         return torch.from_numpy(self.level.coarsening.sums(host(residual)))
 
-    def prolong(self, correction: Tensor, share: Tensor, x: Tensor) -> Tensor:
-        """Add each aggregate's correction to x at its nodes."""
+    def prolong(
+        self, correction: Tensor, share: Tensor, x: Tensor, factor: Tensor | None = None
+    ) -> Tensor:
+        """Add each aggregate's correction at its nodes: to x itself, or to `factor` times x."""
         assert self.level.coarsening
-        given = self.level.coarsening.parent, host(correction), host(share), x.numpy()
-        _prolong.over(len(x), 2 * x.numel(), *given)
-        return x
+        result, width = x if factor is None else x.new_empty(x.shape), width_of(x.shape[1])
+        factors = np.ones((1, 1)) if factor is None else host(factor)
+        given = self.level.coarsening.parent, host(correction), host(share), factors, host(x)
+        _prolong[width].over(len(x), 2 * x.numel(), *given, result.numpy(), width)
+        return result
 
 
 def multigrid(system: System, free: Tensor, allowance: float | None = None) -> Multiplier:
@@ -124,9 +150,6 @@ def multigrid(system: System, free: Tensor, allowance: float | None = None) -> M
     Constants on aggregates are a crude coarse space, and plain V-cycles on them worsen with every
     level. So a coarse problem gets two steps of CG (the K-cycle), as long as the work of all the
     visits to a level keeps falling from one to the next. `allowance` is the work for one visit.
-
-    On a well-connected level the diagonal is nearly as good as a sweep, and only clusters need the
-    coarse problem. There the two corrections are simply added, which reads no edge at all.
     """
     if system.direct is not None and system.ground is not None:
         return system.direct.solver(system.ground, free)
@@ -136,21 +159,16 @@ def multigrid(system: System, free: Tensor, allowance: float | None = None) -> M
     # Before `below` makes a copy that must know them.
     deeper = system.coarser.direct is None and system.coarser.coarser is not None
     coarse, face, share = system.below(free)
-    assert system.level.coarsening
-    if system.level.coarsening.well_connected and (jacobi := system.jacobi(free)):
-        rest = multigrid(coarse, face, 0.0)
-        return lambda r: system.prolong(rest(system.restrict(r * share)), share, jacobi(r))
-    smooth = system.smoother(free)
+    down, up = system.halves(free, share)
     allowance = _FALLING * (system.work + 16 * _CALL if allowance is None else allowance)
+    allowance *= not system.adds
     twice = deeper and 2 * (coarse.work + _CALL) < allowance
     once = multigrid(coarse, face, allowance / (1 + twice))
     solve = partial(_two_steps, coarse, once) if twice else once
 
     def cycle(r: Tensor) -> Tensor:
-        x = smooth(r, None)
-        image = system.product(x)
-        residual = torch.sub(r, image, out=image).mul_(share)
-        return smooth(r, system.prolong(solve(system.restrict(residual)), share, x))
+        x, residual = down(r)
+        return up(r, x, solve(residual))
 
     return cycle
 
@@ -177,26 +195,13 @@ def _two_steps(system: System, solve: Multiplier, r: Tensor) -> Tensor:
 
 @kernel
 def _prolong(
-    start: int, stop: int, parent: Array, correction: Array, share: Array, x: Array
-) -> None:
-    last = unsigned(share.shape[1] - 1)
-    if 1 < x.shape[1] == share.shape[1] <= FEW:
-        a, b, c, d = few_lanes(x)
-        for i in range(unsigned(start), unsigned(stop)):
-            if parent[i] >= 0:
-                j = np.uint32(parent[i])
-                x[i, a], x[i, b], x[i, c], x[i, d] = (
-                    x[i, a] + share[i, a] * correction[j, a],
-                    x[i, b] + share[i, b] * correction[j, b],
-                    x[i, c] + share[i, c] * correction[j, c],
-                    x[i, d] + share[i, d] * correction[j, d],
-                )
-        return
+    start: int, stop: int, parent: Array, correction: Array, share: Array, factors: Array, x: Array,
+    result: Array, width: Width,
+) -> None:  # fmt: skip
+    last = unsigned(len(factors) - 1)
     for i in range(unsigned(start), unsigned(stop)):
-        if parent[i] < 0:
-            continue
-        if x.shape[1] == 1:
-            x[i, 0] += share[i, 0] * correction[np.uint32(parent[i]), 0]
-            continue
-        for lane in range(unsigned(x.shape[1])):
-            x[i, lane] += share[i, min(lane, last)] * correction[np.uint32(parent[i]), lane]
+        for run in runs(width, 0, x.shape[1]):
+            total = broadcast(factors, min(i, last), run) * x[i, run]
+            if parent[i] >= 0:
+                total += broadcast(share, i, run) * correction[parent[i], run]
+            result[i, run] = total

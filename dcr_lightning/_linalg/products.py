@@ -14,19 +14,14 @@ from dcr_lightning._linalg.compiled import (
     inlined,
     kernel,
     runs_compiled,
-    signed,
     unsigned,
 )
-from dcr_lightning._linalg.lanes import WIDTH, sum_lanes
+from dcr_lightning._linalg.lanes import Bundle, Run, Width, runs, width_of, zeros
 from dcr_lightning._sparse import Multiplier, Pattern
 
-FEW = 4
-Four = tuple[float, float, float, float]
 _PANEL = 200
 _SLABS = 16
 """A sum over rows is split into so many, whatever the threads, so that its rounding is fixed."""
-_RUN = 64
-"""The lanes of several nodes are taken as one run of about this length, so that loops vectorise."""
 
 
 class Csr(NamedTuple):
@@ -57,31 +52,6 @@ def symmetric_product(left: Tensor, right: Tensor) -> Tensor:
         torch.mm(left[:, panel].T, right[:, start:], out=product[panel, start:])
         product[panel.stop :, panel] = product[panel, panel.stop :].T
     return product
-
-
-def dot(left: Tensor, right: Tensor) -> Tensor:
-    """The inner products of rows (batch, p), as (batch, 1)."""
-    if len(left) == 1:
-        return torch.dot(left[0], right[0]).view(1, 1)
-    if not _in_lanes(left):
-        return (left * right).sum(-1, keepdim=True)
-    sums = np.zeros((_SLABS, _RUN // len(left) + 1, len(left)))
-    flat = host(left.T).ravel(), host(right.T).ravel()
-    _lane_dots.over(_SLABS, left.numel(), *flat, sums.reshape(_SLABS, -1))
-    return torch.from_numpy(sums.sum((0, 1))[:, None])
-
-
-def add_multiple(rows: Tensor, factors: Tensor, others: Tensor, sign: int = 1) -> None:
-    """rows += sign · factors (batch, 1) · others. torch is slow at this on a few lanes."""
-    if not (1 < len(rows) < WIDTH and _in_lanes(rows)):
-        rows.addcmul_(factors, others, value=sign)
-        return
-    run = np.tile(sign * host(factors).ravel(), _RUN // len(rows) + 1)
-    _add_lanes.over(_SLABS, rows.numel(), rows.T.numpy().ravel(), run, host(others.T).ravel())
-
-
-def _in_lanes(rows: Tensor) -> bool:
-    return rows.numel() >= SHARED_WORK and runs_compiled(rows) and rows.T.is_contiguous()
 
 
 def is_one_pass(vector: Tensor, matrix: Tensor) -> bool:
@@ -117,8 +87,10 @@ def sparse_multiplier(pattern: Pattern, values: Tensor) -> Multiplier:
 
 def csr_product(matrix: Csr, x: Array) -> Array:
     """Mx for x of shape (columns, lanes)."""
-    result = np.empty((len(matrix.offsets) - 1, x.shape[1]))
-    _csr_product.over(len(result), len(matrix.values) * x.shape[1], *matrix, x, result)
+    result, width = np.empty((len(matrix.offsets) - 1, x.shape[1])), width_of(x.shape[1])
+    _csr_product[width].over(
+        len(result), len(matrix.values) * x.shape[1], *matrix, x, result, width
+    )
     return result
 
 
@@ -154,30 +126,6 @@ def _add_four(matrix: Array, rows: Array, v: Array, squared: bool, total: Array)
 
 
 @kernel
-def _lane_dots(start: int, stop: int, left: Array, right: Array, sums: Array) -> None:
-    width = sums.shape[1]
-    total, runs = np.empty(width), -(-len(left) // width)  # Rows of `sums` share cache lines.
-    for slab in range(start, stop):
-        for c in range(width):
-            total[c] = 0.0
-        for run in range(runs * slab // _SLABS, runs * (slab + 1) // _SLABS):
-            u, v = left[run * width : (run + 1) * width], right[run * width :]
-            for c in range(len(u)):
-                total[c] += u[c] * v[c]
-        for c in range(width):
-            sums[slab, c] = total[c]
-
-
-@kernel
-def _add_lanes(start: int, stop: int, rows: Array, factors: Array, others: Array) -> None:
-    width, runs = len(factors), -(-len(rows) // len(factors))
-    for run in range(runs * start // _SLABS, runs * stop // _SLABS):
-        u, v = rows[run * width : (run + 1) * width], others[run * width :]
-        for c in range(len(u)):
-            u[c] += factors[c] * v[c]
-
-
-@kernel
 def _there_and_back(
     start: int, stop: int, matrix: Array, x: Array, weights: Array, misfit: Array, sums: Array
 ) -> None:
@@ -209,67 +157,28 @@ def _there_and_back(
 
 @kernel
 def _csr_product(
-    start: int, stop: int, offsets: Array, columns: Array, values: Array, x: Array, result: Array
-) -> None:
+    start: int, stop: int, offsets: Array, columns: Array, values: Array, x: Array, result: Array,
+    width: Width,
+) -> None:  # fmt: skip
     matrix = Csr(offsets, columns, values)
-    if x.shape[1] == 1:
-        for i in range(start, stop):
-            result[i, 0] = gather_one(matrix, x, i, 0.0)
-        return
-    if 1 < x.shape[1] <= FEW:
-        a, b, c, d = few_lanes(x)
-        for i in range(unsigned(start), unsigned(stop)):
-            sums = gather_few(matrix, x, i, (0.0, 0.0, 0.0, 0.0))
-            result[i, a], result[i, b], result[i, c], result[i, d] = sums
-        return
-    for i in range(start, stop):
-        gather(matrix, x, i, False, 0, x.shape[1], result[i])
+    for i in range(unsigned(start), unsigned(stop)):
+        for run in runs(width, 0, x.shape[1]):
+            result[i, run] = gather(matrix, i, x, run, zeros(run))
 
 
 @gathering
-def gather_one(matrix: Csr, x: Array, i: int, origin: float) -> float:
-    """Σⱼ Mᵢⱼ (xⱼ − origin) for one lane, in two sums, so that no addition waits for the last."""
-    one, row = unsigned(1), unsigned(i)
-    e, end, even, odd = unsigned(matrix.offsets[row]), matrix.offsets[row + one], 0.0, 0.0
-    while e + one < end:
-        even += matrix.values[e] * (x[matrix.columns[e], 0] - origin)
-        odd += matrix.values[e + one] * (x[matrix.columns[e + one], 0] - origin)
-        e += one + one
-    if e < end:
-        even += matrix.values[e] * (x[matrix.columns[e], 0] - origin)
-    return even + odd
-
-
-@inlined
-def few_lanes(x: Array) -> tuple[int, int, int, int]:
-    """Four lanes that cover those of x, if it has 2 to `FEW`. To repeat one needs no branch."""
-    last = unsigned(x.shape[1] - 1)
-    return unsigned(0), unsigned(1), min(unsigned(2), last), last
-
-
-@gathering
-def gather_few(matrix: Csr, x: Array, i: int, origin: Four) -> Four:
-    """Σⱼ Mᵢⱼ (xⱼ − origin) for the `few_lanes`, which are twice as fast in plain registers."""
-    (a, b, c, d), (oa, ob, oc, od) = few_lanes(x), origin
-    e, end = unsigned(matrix.offsets[i]), matrix.offsets[i + unsigned(1)]
-    sa = sb = sc = sd = 0.0
-    while e < end:
-        value, j = matrix.values[e], matrix.columns[e]
-        sa, sb = sa + value * (x[j, a] - oa), sb + value * (x[j, b] - ob)
-        sc, sd = sc + value * (x[j, c] - oc), sd + value * (x[j, d] - od)
-        e += unsigned(1)
-    return sa, sb, sc, sd
-
-
-@inlined
-def gather(
-    matrix: Csr, x: Array, i: int, relative: bool, first: int, last: int, out: Array
-) -> None:
-    """out[c] = Σⱼ Mᵢⱼ xⱼ[c] for the lanes c from `first` to `last`; if `relative`, of xⱼ − xᵢ.
+def gather(matrix: Csr, i: int, x: Array, run: Run, origin: Bundle) -> Bundle:
+    """Σⱼ Mᵢⱼ (xⱼ − origin), in two sums, so that no addition waits for the last.
 
     Differences come first, so a nearly constant x loses no digits.
     """
-    begin, end = matrix.offsets[unsigned(i)], matrix.offsets[unsigned(i) + unsigned(1)]
-    values, columns = matrix.values[begin:end], matrix.columns[begin:end]
-    for lane in range(first, last, WIDTH):
-        sum_lanes(values, columns, x, signed(i) if relative else -1, lane, last - lane, out)
+    one, row = unsigned(1), unsigned(i)
+    e, end = unsigned(matrix.offsets[row]), matrix.offsets[row + one]
+    even = odd = zeros(run)
+    while e + one < end:
+        even += matrix.values[e] * (x[matrix.columns[e], run] - origin)
+        odd += matrix.values[e + one] * (x[matrix.columns[e + one], run] - origin)
+        e += one + one
+    if e < end:
+        even += matrix.values[e] * (x[matrix.columns[e], run] - origin)
+    return even + odd

@@ -1,131 +1,162 @@
-"""H = L + diag(ground), for many right-hand sides at once. Each lane has a ground of its own."""
+"""H = L + diag(ground), for many right-hand sides at once.
 
-from functools import partial
+The ground has a column for each lane, or one for all; and so has all that follows from it.
+"""
+
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from dcr_lightning._linalg.compiled import Array, host, inlined, kernel, unsigned
-from dcr_lightning._linalg.levels import Coarsening, Level, Sweeper
-from dcr_lightning._linalg.multigrid import Relaxer, Smoother, System
-from dcr_lightning._linalg.products import FEW, Csr, few_lanes, gather, gather_few, gather_one
-from dcr_lightning._sparse import Multiplier
+from dcr_lightning._linalg.compiled import Array, gathering, host, kernel, unsigned
+from dcr_lightning._linalg.lanes import Bundle, Run, Width, broadcast, runs, width_of, zeros
+from dcr_lightning._linalg.levels import Coarsening, Level
+from dcr_lightning._linalg.multigrid import Halves, Relaxer, Smoother, System
+from dcr_lightning._linalg.products import Csr, gather
+from dcr_lightning._linalg.sweeps import Sweep
 
 
 class ScalarNodes(System):
     ground: Tensor
 
-    def __init__(self, level: Level, ground: Array) -> None:
+    def __init__(self, level: Level, ground: Array, lanes: int) -> None:
         self.level, self.floor, self.ground = level, ground, torch.from_numpy(ground)
-        self.work = (len(level.graph.values) + 2 * level.size) * ground.shape[1]
+        self.work = (len(level.graph.values) + 2 * level.size) * lanes
+        self._lanes, self._width = lanes, width_of(lanes)
 
     def coarsened(self, coarsening: Coarsening, share: Array) -> Self:
-        return type(self)(coarsening.level, coarsening.sums(share * self.floor))
+        return type(self)(coarsening.level, coarsening.sums(share * self.floor), self._lanes)
 
     def product(self, x: Tensor) -> Tensor:
         result = np.empty(x.shape)
-        _product.over(len(x), self.work, *self.level.graph, self.ground.numpy(), host(x), result)
+        given = *self.level.graph, self.ground.numpy(), host(x), result, self._width
+        _product[self._width].over(len(x), self.work, *given)
         return torch.from_numpy(result)
 
     def smoother(self, free: Tensor) -> Smoother:
-        given, sweep = (*self.level.graph, self._reciprocal(1).mul_(free).numpy()), self._sweeper()
+        given = *self._sweep.parted, (self._reciprocal(1) * free).numpy()
 
         def smooth(r: Tensor, x: Tensor | None) -> Tensor:
-            result = torch.zeros_like(r) if x is None else x
-            sweep(_smooth, x is not None, *given, host(r), result.numpy())
-            return result
+            result = np.empty(r.shape) if x is None else x.numpy()
+            self._sweep(_smooth[self._width], x is not None, *given, host(r), result, self._width)
+            return torch.from_numpy(result)
 
         return smooth
 
-    def jacobi(self, free: Tensor) -> Multiplier:
-        return self._reciprocal(1).mul_(free).mul
+    @property
+    def adds(self) -> bool:
+        return self.level.coarsening is not None and self.level.coarsening.well_connected
+
+    def halves(self, free: Tensor, share: Tensor) -> Halves:
+        assert self.level.coarsening
+        members = self.level.coarsening.members
+        if self.adds:
+            reciprocal = self._reciprocal(1) * free
+            return Halves(
+                lambda r: (r, self._restricted((*members, members.columns), share, r)),
+                lambda r, _, correction: self.prolong(correction, share, r, reciprocal),
+            )
+        # The residual after a sweep from 0 is the pull of the later neighbours.
+        smooth, later = self.smoother(free), self._sweep.later_edges(members)
+        return Halves(
+            lambda r: (x := smooth(r, None), self._restricted(later, share, x)),
+            lambda r, x, correction: smooth(r, self.prolong(correction, share, x)),
+        )
 
     def relaxer(self, q: Array, bounds: tuple[Array, Array], omega: float) -> Relaxer:
-        given = *self.level.graph, self.ground.numpy(), self._reciprocal(omega).numpy(), *bounds, q
-        return partial(self._sweeper(), _relax, False, *given)
+        terms = self.ground.numpy(), self._reciprocal(omega).numpy(), *bounds, q, self._width
+        return partial(self._sweep, _relax[self._width], False, *self._sweep.parted, *terms)
+
+    def _restricted(self, entries: tuple[Array, ...], share: Tensor, v: Tensor) -> Tensor:
+        result = np.empty((len(entries[0]) - 1, self._lanes))
+        given = *entries, host(share), host(v), result, self._width
+        _restrict[self._width].over(len(result), 2 * len(entries[1]) * self._lanes, *given)
+        return torch.from_numpy(result)
 
     def _reciprocal(self, omega: float) -> Tensor:
         return self.ground.add(self.degree, alpha=1 / omega).reciprocal_().nan_to_num_(0.0, 0.0)
 
-    def _sweeper(self) -> Sweeper:
-        return self.level.sweeper(self.ground.shape[1], self.work, by_lanes=True)
+    @cached_property
+    def _sweep(self) -> Sweep:
+        return self.level.sweep(self._lanes, self.work, by_lanes=True)
 
 
 @kernel
 def _product(
     start: int, stop: int, offsets: Array, columns: Array, weights: Array, ground: Array, x: Array,
-    result: Array,
+    result: Array, width: Width,
 ) -> None:  # fmt: skip
     graph = Csr(offsets, columns, weights)
-    if x.shape[1] == 1:
-        for i in range(unsigned(start), unsigned(stop)):
-            result[i, 0] = ground[i, 0] * x[i, 0] - gather_one(graph, x, i, x[i, 0])
-        return
-    if x.shape[1] <= FEW:
-        a, b, c, d = few_lanes(x)
-        for i in range(unsigned(start), unsigned(stop)):
-            xa, xb, xc, xd = own = x[i, a], x[i, b], x[i, c], x[i, d]
-            sa, sb, sc, sd = gather_few(graph, x, i, own)
-            result[i, a], result[i, b] = ground[i, a] * xa - sa, ground[i, b] * xb - sb
-            result[i, c], result[i, d] = ground[i, c] * xc - sc, ground[i, d] * xd - sd
-        return
     for i in range(unsigned(start), unsigned(stop)):
-        gather(graph, x, i, True, 0, x.shape[1], result[i])
-        for c in range(x.shape[1]):
-            result[i, c] = ground[i, c] * x[i, c] - result[i, c]
+        for run in runs(width, 0, x.shape[1]):
+            own = x[i, run]
+            result[i, run] = broadcast(ground, i, run) * own - gather(graph, i, x, run, own)
+
+
+@gathering
+def _pull(
+    graph: Csr, begin: int, end: int, x: Array, run: Run, origin: Bundle, total: Bundle
+) -> Bundle:
+    """Adds w (xⱼ − origin) for some entries, in order. LLVM would unroll a plain loop too far."""
+    e, one = unsigned(begin), unsigned(1)
+    while e + one < end:
+        total += graph.values[e] * (x[graph.columns[e], run] - origin)
+        total += graph.values[e + one] * (x[graph.columns[e + one], run] - origin)
+        e += one + one
+    if e < end:
+        total += graph.values[e] * (x[graph.columns[e], run] - origin)
+    return total
 
 
 @kernel
 def _smooth(
     start: int, stop: int, spans: Array, backward: bool, offsets: Array, columns: Array,
-    weights: Array, reciprocal: Array, r: Array, x: Array,
+    weights: Array, middles: Array, reciprocal: Array, r: Array, x: Array, width: Width,
 ) -> None:  # fmt: skip
-    graph, pull = Csr(offsets, columns, weights), np.empty(x.shape[1])
+    """A sweep forwards starts from 0, so it reads only the nodes that it has written."""
+    graph, one = Csr(offsets, columns, weights), unsigned(1)
     for span in range(start, stop):
         top, bottom, first, last = spans[span]
-        for count in range(bottom - top if x.shape[1] == 1 else 0):
+        for count in range(bottom - top):
             i = unsigned(bottom - 1 - count if backward else top + count)
-            x[i, 0] = (r[i, 0] + gather_one(graph, x, i, 0.0)) * reciprocal[i, 0]
-        if 1 < x.shape[1] <= FEW:
-            _smooth_few(graph, top, bottom, backward, reciprocal, r, x)
-        for count in range(bottom - top if x.shape[1] > FEW else 0):
-            i = unsigned(bottom - 1 - count if backward else top + count)
-            gather(graph, x, i, False, first, last, pull)
-            for c in range(unsigned(first), unsigned(last)):
-                x[i, c] = (r[i, c] + pull[c]) * reciprocal[i, c]
+            end = offsets[i + one] if backward else middles[i]
+            for run in runs(width, first, last):
+                total = _pull(graph, offsets[i], end, x, run, zeros(run), r[i, run])
+                x[i, run] = total * broadcast(reciprocal, i, run)
 
 
-@inlined
-def _smooth_few(
-    graph: Csr, top: int, bottom: int, backward: bool, reciprocal: Array, r: Array, x: Array
-) -> None:
-    a, b, c, d = few_lanes(x)
-    for count in range(bottom - top):
-        i = unsigned(bottom - 1 - count if backward else top + count)
-        sa, sb, sc, sd = gather_few(graph, x, i, (0.0, 0.0, 0.0, 0.0))
-        x[i, a], x[i, b] = (r[i, a] + sa) * reciprocal[i, a], (r[i, b] + sb) * reciprocal[i, b]
-        x[i, c], x[i, d] = (r[i, c] + sc) * reciprocal[i, c], (r[i, d] + sd) * reciprocal[i, d]
+@kernel
+def _restrict(
+    start: int, stop: int, offsets: Array, columns: Array, weights: Array, nodes: Array,
+    share: Array, v: Array, result: Array, width: Width,
+) -> None:  # fmt: skip
+    """A sparse product, in which each entry counts by the share of one of the `nodes`."""
+    for group in range(unsigned(start), unsigned(stop)):
+        for run in runs(width, 0, v.shape[1]):
+            total = zeros(run)
+            for e in range(unsigned(offsets[group]), unsigned(offsets[group + unsigned(1)])):
+                total += weights[e] * broadcast(share, nodes[e], run) * v[columns[e], run]
+            result[group, run] = total
 
 
 @kernel
 def _relax(
     start: int, stop: int, spans: Array, backward: bool, offsets: Array, columns: Array,
-    weights: Array, ground: Array, reciprocal: Array, lower: Array, upper: Array, q: Array,
-    x: Array,
+    weights: Array, middles: Array, ground: Array, reciprocal: Array, lower: Array, upper: Array,
+    q: Array, width: Width, x: Array,
 ) -> None:  # fmt: skip
-    graph, pull = Csr(offsets, columns, weights), np.empty(x.shape[1])
+    graph, one = Csr(offsets, columns, weights), unsigned(1)
     lows, highs = unsigned(len(lower) - 1), unsigned(len(upper) - 1)
     for span in range(start, stop):
         top, bottom, first, last = spans[span]
-        for i in range(unsigned(top), unsigned(bottom if x.shape[1] == 1 else top)):
-            slope = q[i, 0] - ground[i, 0] * x[i, 0] + gather_one(graph, x, i, x[i, 0])
-            moved = x[i, 0] + slope * reciprocal[i, 0]
-            x[i, 0] = min(max(moved, lower[min(i, lows), 0]), upper[min(i, highs), 0])
-        for i in range(unsigned(top), unsigned(bottom if x.shape[1] > 1 else top)):
-            gather(graph, x, i, True, first, last, pull)
-            low, high = lower[min(i, lows)], upper[min(i, highs)]
-            for c in range(unsigned(first), unsigned(last)):
-                moved = x[i, c] + (q[i, c] - ground[i, c] * x[i, c] + pull[c]) * reciprocal[i, c]
-                x[i, c] = min(max(moved, low[c]), high[c])
+        for i in range(unsigned(top), unsigned(bottom)):
+            for run in runs(width, first, last):
+                own = x[i, run]
+                slope = q[i, run] - broadcast(ground, i, run) * own
+                slope = _pull(graph, middles[i], offsets[i + one], x, run, own, slope)
+                slope = _pull(graph, offsets[i], middles[i], x, run, own, slope)
+                moved = own + slope * broadcast(reciprocal, i, run)
+                moved = max(moved, broadcast(lower, min(i, lows), run))
+                x[i, run] = min(moved, broadcast(upper, min(i, highs), run))

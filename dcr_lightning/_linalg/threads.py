@@ -16,6 +16,8 @@ import torch
 
 Item = TypeVar("Item")
 _Callback = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_Parallel = ctypes.CFUNCTYPE(None, _Callback, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint)
+_NAMES = "GOMP_parallel", "omp_get_thread_num", "omp_get_num_threads"
 _FIRST_PROCESS = os.getpid()
 
 
@@ -36,9 +38,8 @@ def for_each(function: Callable[[Item], object], items: Iterable[Item]) -> None:
         except BaseException as error:
             errors.append(error)
 
-    # OpenMP's threads do not survive a fork, and its runtime would wait for them for ever.
-    if threads > 1 and os.getpid() == _FIRST_PROCESS and (team := _openmp_team()):
-        team(_Callback(work), None, threads, 0)
+    if threads > 1 and (team := openmp()):
+        _Parallel(team[0])(_Callback(work), None, threads, 0)
     elif threads > 1:
         with ThreadPoolExecutor(threads - 1) as pool:
             for _ in range(threads - 1):
@@ -49,10 +50,18 @@ def for_each(function: Callable[[Item], object], items: Iterable[Item]) -> None:
         raise errors.pop()
 
 
+def openmp() -> tuple[int, ...] | None:
+    """The addresses of `_NAMES` in the runtime that torch is linked with, if it can be used.
+
+    Its threads do not survive a fork, and it would wait for them for ever.
+    """
+    return _addresses() if os.getpid() == _FIRST_PROCESS else None
+
+
 @cache
-def _openmp_team() -> Callable[..., None] | None:
-    """The entry to a parallel region, in the runtime that torch is linked with, if it has one."""
+def _addresses() -> tuple[int, ...] | None:
     try:
-        return ctypes.CDLL(torch._C.__file__).GOMP_parallel
+        library = ctypes.CDLL(torch._C.__file__)
+        return tuple(ctypes.cast(library[name], ctypes.c_void_p).value or 0 for name in _NAMES)
     except (OSError, AttributeError):
         return None

@@ -16,7 +16,7 @@ from dcr_lightning._linalg.compiled import EPS, runs_compiled
 from dcr_lightning._linalg.elimination import LONGEST, eliminate, elimination_cost, headroom
 from dcr_lightning._linalg.frame import Frame
 from dcr_lightning._linalg.ordering import factor_cost
-from dcr_lightning._linalg.products import dot
+from dcr_lightning._linalg.vectors import dot
 from dcr_lightning._problem import ConvergenceError
 from dcr_lightning._sparse import Multiplier
 from dcr_lightning._tensors import precise_dtype, read

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from dcr_lightning._linalg.compiled import Array
-from dcr_lightning._linalg.products import dot
+from dcr_lightning._linalg.vectors import dot
 from dcr_lightning._problem import Quadratic, Solution
 from dcr_lightning._problem.feasible import Box
 from dcr_lightning._problem.gauge import unit

@@ -106,7 +106,7 @@ def test_from_several_threads_on_one_graph():
 def test_ctrl_c_cancels_the_work_to_come(monkeypatch, openmp):
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
     if not openmp:
-        monkeypatch.setattr(threads, "_openmp_team", lambda: None)
+        monkeypatch.setattr(threads, "_addresses", lambda: None)
     done, workers = [], set()
 
     def work(item):

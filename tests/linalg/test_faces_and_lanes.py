@@ -8,10 +8,11 @@ from numpy.testing import assert_allclose
 from scipy.sparse.linalg import spsolve_triangular
 
 import dcr_lightning as dcr
+from dcr_lightning._linalg import sweeps
 from dcr_lightning._linalg.face_factor import FaceFactors
 from dcr_lightning._linalg.frame import Frame
 from dcr_lightning._linalg.ordering import Ordering
-from dcr_lightning._linalg.products import add_multiple, dot
+from dcr_lightning._linalg.vectors import add_multiple, dot, squared_norm
 
 GRAPH = dcr.Graph.grid(12, 12, jitter=0.5)
 L = scipy.sparse.csr_array(GRAPH.laplacian().to_dense().numpy())
@@ -57,7 +58,7 @@ def test_only_a_pivot_that_vanishes_is_raised():
     assert factor.pivots.tolist() == [1, 1, 1e-9]
 
 
-@pytest.mark.parametrize("lanes", range(1, 6))
+@pytest.mark.parametrize("lanes", [1, 2, 3, 4, 5, 8, 9, 17, 19, 20, 33, 300])
 def test_products_and_sweeps(lanes):
     x, ground = torch.from_numpy(np.random.default_rng(lanes).random((2, 144, lanes)))
     frame = Frame(GRAPH._topology.adjacency, lanes, 1, True)
@@ -70,9 +71,31 @@ def test_products_and_sweeps(lanes):
         assert_allclose(swept[:, lane], spsolve_triangular(lower, x[:, lane].numpy()))
 
 
+@pytest.mark.parametrize("shared", [True, False])
+@pytest.mark.parametrize("lanes", [1, 3, 18])
+def test_a_cycle_restricts_the_true_residual_of_a_sweep_in_chunks(monkeypatch, lanes, shared):
+    monkeypatch.setattr(sweeps, "SHARED_WORK", 1)
+    rng = np.random.default_rng(lanes)
+    r, ground = torch.from_numpy(rng.random((2, 144, lanes)))
+    ground = ground[:, :1].expand(-1, lanes) if shared else ground
+    frame = Frame(GRAPH._topology.adjacency, lanes, 1, True)
+    system = frame.scalar_system(frame.level(GRAPH.edge_weight), ground.T)
+    free = torch.from_numpy(rng.random(system.ground.shape) < 0.8)
+    share = free * torch.from_numpy(rng.random(free.shape))
+    x, coarse = system.halves(free, share).down(r)
+    left = (share * (r - ground * x - torch.from_numpy(L @ x.numpy()))).numpy()
+    expected = np.zeros(coarse.shape)
+    np.add.at(expected, system.level.coarsening.parent, left)
+    assert system.ground.shape[1] == (1 if shared else lanes)
+    assert_allclose(coarse, expected, atol=1e-13)
+
+
+@pytest.mark.parametrize("side_by_side", [True, False])
 @pytest.mark.parametrize("lanes", [3, 70])
-def test_long_rows_that_lie_side_by_side(lanes):
+def test_long_rows(lanes, side_by_side):
     left, right = torch.from_numpy(np.random.default_rng(0).random((2, 210_011 // lanes, lanes))).mT
+    left = left if side_by_side else left.contiguous()
+    assert_allclose(squared_norm(left, right), (left * right).square().sum(1, keepdim=True))
     factors = dot(left, right)
     assert_allclose(factors, (left * right).sum(1, keepdim=True))
     expected = left - factors * right

@@ -7,7 +7,7 @@ import torch
 
 import dcr_lightning as dcr
 from benchmarks.sparse_families import FAMILIES
-from dcr_lightning._linalg import compiled, products
+from dcr_lightning._linalg import compiled, products, vectors
 from dcr_lightning._linalg.cg import Stopping, conjugate_gradient
 from dcr_lightning._linalg.frame import Frame
 from tests.solver.helpers import close, randn
@@ -38,9 +38,25 @@ def test_a_sparse_product_with_many_right_hand_sides(threads, lanes):
     np.testing.assert_allclose(products.csr_product(csr, x), matrix @ x, atol=1e-14)
 
 
+def test_threads_take_an_array_of_another_type_than_the_last(threads):
+    matrix = products.Csr(*np.array([[0, 1, 2], [1, 0, 0]], np.uint32), np.array([2.0, 3.0]))
+    x = np.array([[1.0], [5.0], [7.0], [9.0]])
+    assert products.csr_product(matrix, x[:2]).tolist() == [[10], [3]]
+    strided = matrix._replace(values=x[::2, 0])
+    assert products.csr_product(strided, x[:2]).tolist() == [[5], [7]]
+
+
+def test_a_failure_on_a_thread_is_raised(threads):
+    def greedy(start, stop, sizes):
+        sizes[start] = np.ones(sizes[start]).sum()
+
+    with pytest.raises(MemoryError):
+        compiled.Kernel(greedy).over(2, 2, np.full(2, 2**55))
+
+
 def test_inner_products_of_lanes(threads):
     left, right = randn(40_001, 7).T, randn(7, 40_001)
-    close(products.dot(left, right)[:, 0], (left * right).sum(-1))
+    close(vectors.dot(left, right)[:, 0], (left * right).sum(-1))
 
 
 @pytest.mark.parametrize("n", [399, 400, 613])

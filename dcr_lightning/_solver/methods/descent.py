@@ -20,7 +20,7 @@ from torch.linalg import vector_norm
 
 from dcr_lightning._linalg.cg import Stopping, conjugate_gradient
 from dcr_lightning._linalg.compiled import Array
-from dcr_lightning._linalg.products import dot
+from dcr_lightning._linalg.vectors import dot, squared_norm
 from dcr_lightning._problem import Quadratic
 from dcr_lightning._problem.feasible import Box, Violation
 from dcr_lightning._solver.judge import Judge, Marks
@@ -240,8 +240,7 @@ class Descent(Method):
             return feasible.tangent(v, free) if self.quadratic.sum_to_one else v
 
         def size(remainder: Tensor) -> Tensor:
-            scaled = within(remainder) * reciprocal
-            return dot(scaled, scaled)
+            return squared_norm(within(remainder), reciprocal)
 
         def wrong_face(change: Tensor, remainder: Tensor, left: Tensor) -> Tensor:
             nonlocal near

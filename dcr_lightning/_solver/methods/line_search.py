@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from dcr_lightning._linalg.compiled import Array
-from dcr_lightning._linalg.products import dot
+from dcr_lightning._linalg.vectors import dot
 from dcr_lightning._problem.feasible import Box
 from dcr_lightning._sparse import Multiplier
 from dcr_lightning._tensors import flags, read

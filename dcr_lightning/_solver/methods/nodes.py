@@ -88,14 +88,17 @@ class Nodes(Descent):
         """Blocks of sweeps, for as long as they gain faster than multigrid would."""
         if not isinstance(self._system, ScalarNodes | BlockNodes):
             return self._jacobi_steps(x, gradient)
-        moved, allowed = self._frame.by_node(x), math.inf
+        # NumPy asks for large pages, so a large array of its own is much the faster to fill.
+        start, allowed = self._frame.by_node(x).numpy(), math.inf
+        moved, before = torch.from_numpy(start.copy()), torch.from_numpy(np.empty_like(start))
         while True:
-            before, moved = moved, moved.clone()
+            if self._sweeps_pay:
+                before.copy_(moved)
             for _ in range(_SWEEPS):
                 self._sweep(moved.numpy())
             if not self._sweeps_pay:
                 break
-            change = torch.dist(moved, before).item()
+            change = vector_norm(before.sub_(moved)).item()
             if change <= accuracy * vector_norm(moved):
                 break
             allowed = _BLOCK_GAIN * min(allowed, 2 * change)
@@ -137,8 +140,9 @@ class Nodes(Descent):
     @cached_property
     def _bounds(self) -> tuple[Array, Array]:
         """A row for each node, or one for all."""
+        scalar = isinstance(self._system, ScalarNodes)
         lower, upper = (
-            np.full((1, self._linear_term.shape[1]), bound.item())
+            np.full((1, 1 if scalar else self._frame.channels), bound.item())
             if bound.numel() == 1
             else self._frame.by_node(bound).numpy()
             for bound in self.feasible.bounds(self.scale)

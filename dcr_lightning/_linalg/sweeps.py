@@ -1,0 +1,116 @@
+"""The order of a Gauss–Seidel sweep over a graph.
+
+Threads take chunks of nodes of one colour, between which there is no edge, so the result is that
+of one fixed order, whatever the threads do.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dcr_lightning._linalg.compiled import SHARED_WORK, Array, Kernel, kernel, signed, unsigned
+from dcr_lightning._linalg.products import Csr
+
+_MOST_CHUNKS = 64
+_LANES = 128
+"""A batch of more right-hand sides than this is shared among threads by lanes, not by nodes."""
+
+
+class Sweep:
+    def __init__(self, graph: Csr, lanes: int, work: float, by_lanes: bool) -> None:
+        size, by_lanes = len(graph.offsets) - 1, by_lanes and lanes > _LANES
+        chunks = 1 if by_lanes else int(np.clip(work // SHARED_WORK, 1, _MOST_CHUNKS))
+        self._graph, self._length = graph, max(64, -(-size // chunks))
+        self._colours = _colour(*graph[:2], self._length)
+        if by_lanes:
+            cuts = np.linspace(0, lanes, 2 * (lanes // (2 * _LANES) + 1) + 1).astype(np.int64)
+            self._spans = [np.stack(np.broadcast_arrays(0, size, cuts[:-1], cuts[1:]), axis=1)]
+        else:
+            starts = np.arange(0, size, self._length)
+            ends = np.minimum(starts + self._length, size)
+            spans = np.stack(np.broadcast_arrays(starts, ends, 0, lanes), axis=1)
+            self._spans = [spans[self._colours == c] for c in range(self._colours.max() + 1)]
+        self._share = work / sum(map(len, self._spans))
+        self._later: tuple[Array, ...] | None = None
+
+    def __call__(self, function: Kernel, backward: bool, *arguments: Any) -> None:
+        """The kernel gets rows (first node, last node, first lane, last lane)."""
+        for spans in self._spans[::-1] if backward else self._spans:
+            function.over(len(spans), self._share * len(spans), spans, backward, *arguments)
+
+    @cached_property
+    def parted(self) -> tuple[Array, ...]:
+        """The graph with each node's earlier neighbours first, and where its later ones begin."""
+        offsets, columns, weights = self._graph
+        parted = offsets, np.empty_like(columns), np.empty_like(weights), np.empty_like(offsets[1:])
+        given = self._length, self._colours, columns, weights, *parted
+        _part.over(len(self._colours), 2 * len(columns), *given)
+        return parted
+
+    def later_edges(self, members: Csr) -> tuple[Array, ...]:
+        """A row for each aggregate of the edges from its nodes to later ones, and those nodes."""
+        if self._later is None:
+            offsets, *_, middles = self.parted
+            self._later = _later_edges(
+                *self.parted, *members[:2], int((offsets[1:] - middles).sum())
+            )
+        return self._later
+
+
+@kernel
+def _colour(offsets: Array, columns: Array, length: int) -> Array:
+    """Greedy colours for chunks of `length` consecutive nodes."""
+    n = len(offsets) - 1
+    colour = np.zeros((n + length - 1) // length, np.int64)
+    barred = np.zeros(len(colour) + 1, np.int64)
+    for chunk in range(1, len(colour)):
+        for e in range(offsets[chunk * length], offsets[min(n, (chunk + 1) * length)]):
+            if columns[e] < chunk * length:
+                barred[colour[columns[e] // length]] = chunk
+        while barred[colour[chunk]] == chunk:
+            colour[chunk] += 1
+    return colour
+
+
+@kernel
+def _part(
+    start: int, stop: int, length: int, colours: Array, given: Array, values: Array, offsets: Array,
+    columns: Array, weights: Array, middles: Array,
+) -> None:  # fmt: skip
+    """A node's sum must wait for the node just before it in a sweep, so that one comes last."""
+    for chunk in range(start, stop):
+        top, bottom = chunk * length, min((chunk + 1) * length, len(middles))
+        for i in range(top, bottom):
+            begin, end = signed(offsets[unsigned(i)]), signed(offsets[unsigned(i + 1)])
+            low, high = begin, end
+            for e in range(end - 1, begin - 1, -1):
+                j = given[unsigned(e)]
+                inside = top <= j < bottom
+                earlier = j < i if inside else colours[j // np.uint32(length)] < colours[chunk]
+                low, high = low + earlier, high - (not earlier)
+                slot = unsigned(low - 1 if earlier else high)
+                columns[slot], weights[slot] = j, values[unsigned(e)]
+            middles[unsigned(i)] = low
+            for e in range(begin, end):
+                last = low - 1 if e < low else end - 1
+                if abs(columns[unsigned(e)] - i) == 1 and e != last:
+                    columns[e], columns[last] = columns[last], columns[e]
+                    weights[e], weights[last] = weights[last], weights[e]
+
+
+@kernel
+def _later_edges(
+    offsets: Array, columns: Array, weights: Array, middles: Array, starts: Array, members: Array,
+    count: int,
+) -> tuple[Array, Array, Array, Array]:  # fmt: skip
+    ends, values = np.zeros(len(starts), np.uint32), np.empty(count)
+    others, nodes, filled = np.empty(count, np.uint32), np.empty(count, np.uint32), unsigned(0)
+    for group in range(len(starts) - 1):
+        for place in range(unsigned(starts[group]), unsigned(starts[group + 1])):
+            i = members[place]
+            for e in range(unsigned(middles[i]), unsigned(offsets[unsigned(i) + unsigned(1)])):
+                others[filled], values[filled], nodes[filled] = columns[e], weights[e], i
+                filled += unsigned(1)
+        ends[group + 1] = filled
+    return ends, others, values, nodes

@@ -1,0 +1,83 @@
+"""Inner products and updates of rows (batch, p), each in one pass and with no array in between."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dcr_lightning._linalg.compiled import Array, kernel, ordered, runs_compiled
+from dcr_lightning._linalg.lanes import WIDTH
+
+_LARGE, _LONG = 100_000, 1000
+"""The entries in all, and in a row that lies on its own, from which a kernel beats torch."""
+_SLABS = 16
+"""A sum is split into so many, whatever the threads, so that its rounding is fixed."""
+_RUN = 128
+"""The lanes of several nodes are taken as one run of about this length, so that loops vectorise."""
+
+
+def dot(left: Tensor, right: Tensor) -> Tensor:
+    """The inner products, as (batch, 1)."""
+    if len(left) == 1:
+        return torch.dot(left[0], right[0]).view(1, 1)
+    return _sums(left, right, False) if _lanes(left) else (left * right).sum(-1, keepdim=True)
+
+
+def squared_norm(rows: Tensor, factors: Tensor) -> Tensor:
+    """Of factors · rows, entry by entry, as (batch, 1)."""
+    return _sums(rows, factors, True) if _lanes(rows) else dot(scaled := rows * factors, scaled)
+
+
+def add_multiple(rows: Tensor, factors: Tensor, others: Tensor, sign: int = 1) -> None:
+    """rows += sign · factors (batch, 1) · others. torch is slow at this on a few lanes."""
+    if not 1 < (lanes := _lanes(rows)) < WIDTH:
+        rows.addcmul_(factors, others, value=sign)
+        return
+    run = np.tile(sign * factors.numpy().ravel(), _RUN // lanes + 1)
+    _add.over(_SLABS, rows.numel(), _flat(rows, lanes)[0], run, _flat(others, lanes)[0])
+
+
+def _lanes(rows: Tensor) -> int:
+    """How many rows lie side by side in memory; 0 if they are not for a kernel."""
+    if rows.numel() < _LARGE or not runs_compiled(rows):
+        return 0
+    return len(rows) if rows.T.is_contiguous() else int(rows.shape[1] >= _LONG)
+
+
+def _flat(rows: Tensor, lanes: int) -> Array:
+    return np.ascontiguousarray(rows.numpy() if lanes == 1 else rows.numpy().T.reshape(1, -1))
+
+
+def _sums(left: Tensor, right: Tensor, squared: bool) -> Tensor:
+    lanes = _lanes(left)
+    first, second = _flat(left, lanes), _flat(right.expand_as(left), lanes)
+    sums = np.zeros((len(first), -(-_SLABS // len(first)), lanes))
+    _sum_products.over(sums.size // lanes, first.size, first, second, squared, sums)
+    return torch.from_numpy(sums.sum(1).reshape(-1, 1))
+
+
+@ordered
+def _sum_products(
+    start: int, stop: int, left: Array, right: Array, squared: bool, sums: Array
+) -> None:
+    _, slabs, lanes = sums.shape
+    width = (_RUN // lanes + 1) * lanes if lanes > 1 else _RUN
+    total, count = np.empty(width), -(-left.shape[1] // width)
+    for item in range(start, stop):
+        row, slab = item // slabs, item % slabs
+        for c in range(width):
+            total[c] = 0.0
+        for run in range(count * slab // slabs, count * (slab + 1) // slabs):
+            u, v = left[row, run * width : (run + 1) * width], right[row, run * width :]
+            for c in range(len(u)):
+                total[c] += (u[c] * v[c]) * (u[c] * v[c] if squared else 1.0)
+        for c in range(width):
+            sums[row, slab, c % lanes] += total[c]
+
+
+@kernel
+def _add(start: int, stop: int, rows: Array, factors: Array, others: Array) -> None:
+    width, count = len(factors), -(-len(rows) // len(factors))
+    for run in range(count * start // _SLABS, count * stop // _SLABS):
+        u, v = rows[run * width : (run + 1) * width], others[run * width :]
+        for c in range(len(u)):
+            u[c] += factors[c] * v[c]
