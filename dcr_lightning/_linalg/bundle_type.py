@@ -34,17 +34,17 @@ class _Model(models.PrimitiveModel):
         super().__init__(manager, bundle, ir.VectorType(ir.DoubleType(), bundle.size))
 
 
-def view_of(array: Any, size: int) -> tuple[Any, ...]:
-    """The signature and the code for `bundles.elements`."""
-    result = array if array.ndim == 1 else types.Array(Bundle(size), 1, "C", aligned=False)
+def view_of(array: Any, size: int, rows: int) -> tuple[Any, ...]:
+    """The signature and the code that take so many `rows` of an array as a bundle of `size`."""
+    result = array if size == 1 else types.Array(Bundle(size), 1, "C", aligned=False)
 
     def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        if array.ndim == 1:
+        if size == 1:
             return impl_ret_borrowed(context, builder, result, arguments[0])
         given = context.make_array(array)(context, builder, arguments[0])
         view, stride = context.make_array(result)(context, builder), given.nitems.type(8 * size)
         data = builder.bitcast(given.data, view.data.type)
-        count = builder.extract_value(given.shape, 0)
+        count = builder.udiv(builder.extract_value(given.shape, 0), stride.type(rows))
         populate_array(view, data, [count], [stride], stride, given.meminfo)
         return impl_ret_borrowed(context, builder, result, view._getvalue())
 
@@ -57,13 +57,16 @@ def shuffled(builder: Any, left: Any, right: Any, lanes: Iterable[int]) -> Any:
     return builder.shuffle_vector(left, right, ir.VectorType(_WORD, len(chosen))(chosen))
 
 
-def repeated(builder: Any, number: Any, size: int) -> Any:
-    one = builder.insert_element(ir.VectorType(number.type, 1)(None), number, _WORD(0))
-    return shuffled(builder, one, one, [0] * size)
+def repeated(builder: Any, value: Any, size: int) -> Any:
+    """A number or a vector, over and over."""
+    if not isinstance(value.type, ir.VectorType):
+        value = builder.insert_element(ir.VectorType(value.type, 1)(None), value, _WORD(0))
+    return shuffled(builder, value, value, (lane % value.type.count for lane in range(size)))
 
 
 def _result(left: Any, right: Any) -> Any:
-    return right if isinstance(right, Bundle) and left in (right, types.float64) else None
+    fits = isinstance(left, Bundle) or left == types.float64
+    return right if fits and isinstance(right, Bundle) else None
 
 
 def _emit(name: str, context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

@@ -8,7 +8,7 @@ from typing import Any
 
 from dcr_lightning._linalg.compiled import Intrinsic
 
-SIZE = 4
+SIZE = PANEL = 4
 
 
 @Intrinsic
@@ -16,4 +16,12 @@ def elements(_: Any, array: Any) -> tuple[Any, ...]:
     """A contiguous array (n,) as it is, or one (n, SIZE) as n bundles, with + − × / and max."""
     from dcr_lightning._linalg.bundle_type import view_of
 
-    return view_of(array, SIZE)
+    return view_of(array, SIZE if array.ndim > 1 else 1, 1)
+
+
+@Intrinsic
+def panel_rows(_: Any, array: Any) -> tuple[Any, ...]:
+    """Each `PANEL` of some `elements` as one bundle, which an element can multiply."""
+    from dcr_lightning._linalg.bundle_type import view_of
+
+    return view_of(array, PANEL * getattr(array.dtype, "size", 1), PANEL)

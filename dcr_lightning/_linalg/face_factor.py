@@ -1,9 +1,7 @@
 """Sparse LDLᵀ factors of the principal blocks of a matrix, all in one order of elimination.
 
-Leaving out an unknown removes all the fill that went through it, so a block with half of the
-unknowns takes a fifth of the work. An order for the whole matrix is a good one for any block, and
-finding a new one would take longer than the factor. Rows are made one after another, each along
-the elimination tree (Davis, "Algorithm 849").
+The factor is made from left to right, in panels of up to four columns that have the same rows.
+Each earlier panel that reaches those columns is read once for all of them, in vector registers.
 """
 
 from typing import NamedTuple
@@ -11,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from dcr_lightning._linalg.bundles import elements
-from dcr_lightning._linalg.compiled import Array, inlined, kernel, ordered, signed, unsigned
+from dcr_lightning._linalg.bundles import PANEL, elements, panel_rows
+from dcr_lightning._linalg.compiled import Array, inlined, kernel, ordered, unsigned
 from dcr_lightning._linalg.products import Csr, as_indices
+from dcr_lightning._linalg.symbolic import Symbolic, analysed, block
 
 
 class SparseFactor(NamedTuple):
@@ -37,10 +36,9 @@ class _Block(NamedTuple):
 
     inside: Array
     order: Array
-    lower: Csr
-    """The rows of its lower triangle. The values say which pair each entry is."""
-    parent: Array
-    offsets: Array
+    columns: Csr
+    """Those of its lower triangle. The values say which pair each entry is."""
+    pattern: Symbolic
 
 
 class FaceFactors:
@@ -52,7 +50,9 @@ class FaceFactors:
         lower = scipy.sparse.csr_array(
             (np.arange(ends.shape[1]), (ends.max(0), ends.min(0))), (n, n)
         )
-        self._lower = Csr(*map(as_indices, (lower.indptr, lower.indices, lower.data)))
+        self._rows, self._columns = (
+            Csr(*map(as_indices, (m.indptr, m.indices, m.data))) for m in (lower, lower.tocsc())
+        )
         self._last: _Block | None = None
 
     def factor(
@@ -63,129 +63,130 @@ class FaceFactors:
         No pivot falls below its entry of `least`. The numbers may have a last axis, for a
         bundle of matrices.
         """
-        block = self._last
-        if block is None or not np.array_equal(block.inside, inside):
+        last = self._last
+        if last is None or not np.array_equal(last.inside, inside):
             kept = inside[self._order]
-            lower = Csr(*_block(*self._lower, kept))
-            block = self._last = _Block(inside, self._order[kept], lower, *_tree(*lower[:2]))
-        count, pivots = block.offsets[-1], diagonal.take(block.order, axis=0)
-        factor = Csr(
-            block.offsets, np.empty(count, np.uint32), np.empty((count, *pivots.shape[1:]))
-        )
-        _eliminate(
-            *block.lower,
-            off_diagonal,
-            block.parent,
-            *factor,
-            pivots,
-            least.take(block.order, axis=0),
-        )
-        return SparseFactor(factor, pivots, block.order)
+            parts = block(self._columns, kept), analysed(block(self._rows, kept))
+            last = self._last = _Block(inside, self._order[kept], *parts)
+        offsets, rows, _ = last.pattern
+        values = np.empty((len(rows), *diagonal.shape[1:]))
+        pivots, floor = (v.take(last.order, axis=0) for v in (diagonal, least))
+        _eliminate(*last.columns, off_diagonal, *last.pattern, values, pivots, floor)
+        return SparseFactor(Csr(offsets, rows, values), pivots, last.order)
 
 
-@kernel
-def _block(offsets: Array, columns: Array, pair: Array, kept: Array) -> tuple[Array, Array, Array]:
-    place, starts = np.empty(len(kept), np.uint32), np.zeros(len(kept) + 1, np.uint32)
-    places, pairs = np.empty(len(columns), np.uint32), np.empty(len(columns), np.uint32)
-    size = count = 0
-    for i in range(len(kept)):
-        if kept[i]:
-            for e in range(offsets[i], offsets[i + 1]):
-                if kept[columns[e]]:
-                    places[count], pairs[count] = place[columns[e]], pair[e]
-                    count += 1
-            place[i], starts[size + 1] = size, count
-            size += 1
-    return starts[: size + 1], places, pairs
+class _Panel(NamedTuple):
+    """The columns that are being made. y holds them, a row after another, and then a row of 0."""
 
-
-@kernel
-def _tree(starts: Array, columns: Array) -> tuple[Array, Array]:
-    """Each column's parent in the elimination tree, and the offsets of the factor's columns."""
-    n = len(starts) - 1
-    parent, seen, offsets = (
-        np.empty(n, np.uint32),
-        np.empty(n, np.uint32),
-        np.zeros(n + 1, np.uint32),
-    )
-    for k in range(n):
-        parent[k], seen[k] = n, k
-        for e in range(starts[k], starts[k + 1]):
-            j = columns[e]
-            while seen[j] != k:
-                seen[j], parent[j] = k, min(parent[j], k)
-                offsets[j + 1] += 1
-                j = parent[j]
-    for j in range(n):
-        offsets[j + 1] += offsets[j]
-    return parent, offsets
+    first: int
+    end: int
+    y: Array
+    multiples: Array
+    """Room for a row of y for each column of another panel."""
 
 
 @kernel
 def _eliminate(
-    starts: Array, columns: Array, pair: Array, off_diagonal: Array, parent: Array, offsets: Array,
-    rows: Array, numbers: Array, diagonal: Array, least: Array,
+    starts: Array, places: Array, pair: Array, off_diagonal: Array, offsets: Array, rows: Array,
+    panels: Array, numbers: Array, diagonal: Array, least: Array,
 ) -> None:  # fmt: skip
-    """Fill the factor's columns, and turn the diagonal into the pivots."""
-    entries, values, pivots = elements(off_diagonal), elements(numbers), elements(diagonal)
-    factor, n, ends = Csr(offsets, rows, values), len(pivots), offsets.copy()
-    y, floor = elements(np.zeros((n + 1, *diagonal.shape[1:]))), elements(least)
-    seen, stack = np.empty(n, np.uint32), np.empty(n, np.uint32)
-    for k in range(n):
-        seen[k], top = k, n
-        for e in range(starts[k], starts[k + 1]):
-            j, length = columns[e], 0
-            y[j] = entries[pair[e]]
-            while seen[j] != k:
-                stack[length], seen[j] = j, k
-                j, length = parent[j], length + 1
-            for place in range(length - 1, -1, -1):
-                top -= 1
-                stack[top] = stack[place]
-        pivot = pivots[k]
-        while top < n:
-            first = signed(stack[top])
-            four = top + 3 < n and stack[top + 3] == first + 3 and _alike(offsets, parent, first)
-            if four:
-                _subtract_four(factor, first, ends[first + 3], y)
+    """Fill the factor's columns, and turn the diagonal into the pivots.
+
+    A finished panel waits in a list of the one that its next row belongs to.
+    """
+    entries, pivots, floor = elements(off_diagonal), elements(diagonal), elements(least)
+    factor, n, count = Csr(offsets, rows, elements(numbers)), len(pivots), len(panels) - 1
+    y = elements(np.zeros((PANEL * (n + 1), *diagonal.shape[1:])))
+    multiples = elements(np.empty((PANEL * PANEL, *diagonal.shape[1:])))
+    owner, next_entry = np.empty(n, np.uint32), np.empty(count, np.uint32)
+    head, link = np.empty(count, np.uint32), np.empty(count, np.uint32)
+    for own in range(count):
+        head[own] = own
+        for j in range(unsigned(panels[own]), unsigned(panels[own + 1])):
+            owner[j] = own
+    for own in range(count):
+        panel = _Panel(panels[own], panels[own + 1], y, multiples)
+        for j in range(panel.first, panel.end):
+            y[unsigned(PANEL * j + j - panel.first)] = pivots[unsigned(j)]
+            for e in range(starts[unsigned(j)], starts[unsigned(j + 1)]):
+                y[unsigned(PANEL * places[e] + j - panel.first)] = entries[pair[e]]
+        source, finished = head[own], False
+        while not finished:  # The list ends with the panel itself.
+            left, right = panels[source], panels[unsigned(source + 1)]
+            following, finished = link[source], source == own
+            if finished:
+                _finish(factor, pivots, floor, panel)
+                entry = unsigned(offsets[unsigned(right - 1)])
             else:
-                value = y[first]
-                for e in range(unsigned(offsets[first]), unsigned(ends[first])):
-                    y[rows[e]] -= values[e] * value
-            for c in range(unsigned(first), unsigned(first + (4 if four else 1))):
-                ratio = y[c] / pivots[c]
-                pivot -= ratio * y[c]
-                rows[ends[c]], values[ends[c]], y[c] = k, ratio, y[n]
-                ends[c] += 1
-                top += 1
-        pivots[k] = max(pivot, floor[k])
+                entry = _update(factor, pivots, left, right - 1, next_entry[source], panel)
+            if entry < offsets[unsigned(right)]:
+                target, next_entry[source] = owner[rows[entry]], entry
+                link[source], head[target] = head[target], source
+            source = following
 
 
 @inlined
-def _alike(offsets: Array, parent: Array, j: int) -> bool:
-    """Whether the four columns from j have the same rows below them."""
-    chained = parent[j] == j + 1 and parent[j + 1] == j + 2 and parent[j + 2] == j + 3
-    return chained and offsets[j + 1] - offsets[j] == offsets[j + 4] - offsets[j + 3] + 3
+def _update(factor: Csr, pivots: Array, left: int, last: int, entry: int, panel: _Panel) -> int:
+    """Subtract the columns from `left` to `last`, from the row of that `entry` of the last on.
 
-
-@inlined
-def _subtract_four(factor: Csr, j: int, end: int, y: Array) -> None:
-    """Substitute through four such columns, which reads and writes y once for all."""
-    offsets, rows, values = factor
-    a, b, c, d = (
-        values[offsets[j] :],
-        values[offsets[j + 1] :],
-        values[offsets[j + 2] :],
-        values[offsets[j + 3] : end],
+    Returns its first entry below the panel.
+    """
+    (offsets, rows, values), multiples = factor, panel.multiples
+    y, scaled, one = panel_rows(panel.y), panel_rows(multiples), unsigned(1)
+    begin, stop = unsigned(entry), unsigned(offsets[unsigned(last + 1)])
+    below, zero = begin, y[unsigned(len(y) - 1)]
+    if left == last:
+        scaled[0] = zero
+        while below < stop and rows[below] < panel.end:
+            multiples[unsigned(rows[below] - panel.first)] = values[below] * pivots[unsigned(last)]
+            below += one
+        multiple = scaled[0]
+        for e in range(begin, stop):
+            y[rows[e]] -= values[e] * multiple
+        return below
+    # A row lies equally far from the end of each column. Where there are fewer than four, the
+    # last is repeated with a multiple of 0.
+    ja, jb, jc, jd = (
+        unsigned(left),
+        unsigned(left + 1),
+        unsigned(min(left + 2, last)),
+        unsigned(last),
     )
-    ya = y[j]
-    yb = y[j + 1] - a[0] * ya
-    yc = y[j + 2] - a[1] * ya - b[0] * yb
-    yd = y[j + 3] - a[2] * ya - b[1] * yb - c[0] * yc
-    y[j + 1], y[j + 2], y[j + 3] = yb, yc, yd
-    a, b, c, below = a[3:], b[2:], c[1:], rows[offsets[j + 3] :]
-    for t in range(len(d)):
-        y[below[t]] -= a[t] * ya + b[t] * yb + c[t] * yc + d[t] * yd
+    a, b, c = stop - offsets[ja + one], stop - offsets[jb + one], stop - offsets[jc + one]
+    nothing = panel.y[unsigned(len(panel.y) - 1)]
+    pa, pb = pivots[ja], pivots[jb]
+    pc, pd = pivots[jc] if jc > jb else nothing, pivots[jd] if jd > jc else nothing
+    scaled[0] = scaled[1] = scaled[2] = scaled[3] = zero
+    while below < stop and rows[below] < panel.end:
+        slot = rows[below] - panel.first
+        multiples[unsigned(slot)] = values[below - a] * pa
+        multiples[unsigned(slot + PANEL)] = values[below - b] * pb
+        multiples[unsigned(slot + 2 * PANEL)] = values[below - c] * pc
+        multiples[unsigned(slot + 3 * PANEL)] = values[below] * pd
+        below += one
+    ya, yb, yc, yd = scaled[0], scaled[1], scaled[2], scaled[3]
+    for e in range(begin, stop):
+        row = y[rows[e]] - values[e - a] * ya - values[e - b] * yb
+        y[rows[e]] = row - values[e - c] * yc - values[e] * yd
+    return below
+
+
+@inlined
+def _finish(factor: Csr, pivots: Array, floor: Array, panel: _Panel) -> None:
+    """Eliminate within the panel, move it to the factor, and leave y at 0."""
+    (offsets, rows, values), (first, end, numbers, multiples) = factor, panel
+    y, scaled = panel_rows(numbers), panel_rows(multiples)
+    zero = y[unsigned(len(y) - 1)]
+    for column in range(first, end):
+        j, own = unsigned(column), column - first
+        pivots[j] = pivot = max(numbers[unsigned(PANEL * column + own)], floor[j])
+        scaled[0] = y[j] = zero
+        for later in range(column + 1, end):
+            multiples[unsigned(later - first)] = numbers[unsigned(PANEL * later + own)]
+        multiple = scaled[0]
+        for e in range(offsets[j], offsets[unsigned(column + 1)]):
+            values[e] = value = numbers[unsigned(PANEL * rows[e] + own)] / pivot
+            y[rows[e]] = y[rows[e]] - value * multiple if column + 1 < end else zero
 
 
 @ordered

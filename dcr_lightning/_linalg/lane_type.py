@@ -126,7 +126,7 @@ def _setitem(array: Any, index: Any, bundle: Any) -> Any:
 
 
 def _is_run(index: Any) -> bool:
-    return isinstance(index, types.BaseTuple) and any(isinstance(part, Run) for part in index)
+    return any(isinstance(part, Run) for part in getattr(index, "types", ()))
 
 
 def _emit_load(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
