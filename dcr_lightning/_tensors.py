@@ -78,6 +78,10 @@ def sparse_entries(matrix: Array, name: str) -> tuple[np.ndarray, Tensor]:
         return to_numpy(coo.indices()), as_real(coo.values(), name)
     # Floats first: repeats in a narrow integer type would overflow when summed.
     dtype = matrix.dtype if matrix.dtype.kind in "fc" else np.float64
+    if matrix.format == "csr" and matrix.ndim == 2 and matrix.has_canonical_format:
+        rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+        index = np.stack([rows, matrix.indices[: len(rows)]]).astype(np.int64, copy=False)
+        return index, as_real(matrix.data[: len(rows)].astype(dtype), name)
     coo = scipy.sparse.coo_array(matrix, dtype=dtype, copy=True)
     if coo.ndim == 2:
         coo = coo.tocsr().tocoo()

@@ -1,10 +1,11 @@
-"""The Laplacian's product for large signals, in one pass over the edges."""
+"""Products with large signals, in one pass over a graph's edges or a sparse matrix's entries."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from dcr_lightning._linalg.compiled import SHARED_WORK, Array, host, kernel, runs_compiled, unsigned
+from dcr_lightning._sparse import Pattern
 from dcr_lightning._tensors import is_transformed
 
 
@@ -25,6 +26,34 @@ def net_flows(edges: Array, weight: Tensor, x: Tensor) -> Tensor:
     result = np.empty_like(signals)
     _add_flows.over(len(signals), 4.0 * len(rows) * edges.shape[1], edges, weights, signals, result)
     return torch.from_numpy(result[0].T if side_by_side else result).reshape(x.shape)
+
+
+def sparse_product(pattern: Pattern, values: Tensor, x: Tensor) -> Tensor:
+    """`pattern.multiply`, with no array that has a number for each entry and row if it can."""
+    if not suits_one_pass(values, x):
+        return pattern.multiply(values, x)
+    rows, matrices = (host(v).reshape(-1, v.shape[-1]) for v in (x, values))
+    result = np.empty((len(rows), pattern.shape[0]))
+    given = pattern.rows.array, pattern.columns.array, matrices, rows, result
+    _add_entries.over(len(rows), 2.0 * len(rows) * values.shape[-1], *given)
+    return torch.from_numpy(result).reshape(*x.shape[:-1], -1)
+
+
+@kernel
+def _add_entries(
+    start: int, stop: int, rows: Array, columns: Array, matrices: Array, signals: Array,
+    results: Array,
+) -> None:  # fmt: skip
+    for signal in range(start, stop):
+        values, x, result = matrices[signal % len(matrices)], signals[signal], results[signal]
+        result.fill(0.0)
+        total, row = 0.0, rows[0]
+        for e in range(len(values)):
+            if rows[e] != row:  # A sum that stays in a register need not wait for memory.
+                result[unsigned(row)] += total
+                total, row = 0.0, rows[e]
+            total += values[e] * x[unsigned(columns[e])]
+        result[unsigned(row)] += total
 
 
 @kernel

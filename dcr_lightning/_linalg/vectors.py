@@ -4,11 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dcr_lightning._linalg.compiled import Array, kernel, ordered, runs_compiled
+from dcr_lightning._linalg.compiled import Array, kernel, ordered, runs_compiled, unsigned
 from dcr_lightning._linalg.lanes import WIDTH
 
-_LARGE, _LONG = 100_000, 1000
-"""The entries in all, and in a row that lies on its own, from which a kernel beats torch."""
+_LARGE = 100_000
+"""The entries from which a kernel beats torch."""
 _SLABS = 16
 """A sum is split into so many, whatever the threads, so that its rounding is fixed."""
 _RUN = 128
@@ -40,7 +40,7 @@ def _lanes(rows: Tensor) -> int:
     """How many rows lie side by side in memory; 0 if they are not for a kernel."""
     if rows.numel() < _LARGE or not runs_compiled(rows):
         return 0
-    return len(rows) if rows.T.is_contiguous() else int(rows.shape[1] >= _LONG)
+    return len(rows) if rows.T.is_contiguous() else 1
 
 
 def _flat(rows: Tensor, lanes: int) -> Array:
@@ -50,7 +50,7 @@ def _flat(rows: Tensor, lanes: int) -> Array:
 def _sums(left: Tensor, right: Tensor, squared: bool) -> Tensor:
     lanes = _lanes(left)
     first, second = _flat(left, lanes), _flat(right.expand_as(left), lanes)
-    sums = np.zeros((len(first), -(-_SLABS // len(first)), lanes))
+    sums = np.empty((len(first), -(-_SLABS // len(first)), lanes))
     _sum_products.over(sums.size // lanes, first.size, first, second, squared, sums)
     return torch.from_numpy(sums.sum(1).reshape(-1, 1))
 
@@ -60,7 +60,7 @@ def _sum_products(
     start: int, stop: int, left: Array, right: Array, squared: bool, sums: Array
 ) -> None:
     _, slabs, lanes = sums.shape
-    width = (_RUN // lanes + 1) * lanes if lanes > 1 else _RUN
+    width = min(_RUN // lanes + 1, left.shape[1] // lanes) * lanes
     total, count = np.empty(width), -(-left.shape[1] // width)
     for item in range(start, stop):
         row, slab = item // slabs, item % slabs
@@ -70,8 +70,11 @@ def _sum_products(
             u, v = left[row, run * width : (run + 1) * width], right[row, run * width :]
             for c in range(len(u)):
                 total[c] += (u[c] * v[c]) * (u[c] * v[c] if squared else 1.0)
-        for c in range(width):
-            sums[row, slab, c % lanes] += total[c]
+        for lane in range(lanes):
+            whole = 0.0
+            for c in range(lane, width, lanes):
+                whole += total[unsigned(c)]
+            sums[row, slab, lane] = whole
 
 
 @kernel

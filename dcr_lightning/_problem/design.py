@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from dcr_lightning._devices import moved_to
+from dcr_lightning._linalg.flows import sparse_product
 from dcr_lightning._linalg.products import (
     combine_rows,
     is_one_pass,
@@ -176,13 +177,13 @@ class Sparse(Design):
     core_dims = 1
 
     def apply(self, x: Tensor) -> Tensor:
-        return self.pattern.multiply(self.values, x)
+        return sparse_product(self.pattern, self.values, x)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self.pattern.transposed.multiply(self.values, y)
+        return sparse_product(self.pattern.transposed, self.values, y)
 
     def column_squares(self, weights: Tensor) -> Tensor:
-        return self.pattern.transposed.multiply(self.values.square(), weights)
+        return sparse_product(self.pattern.transposed, self.values.square(), weights)
 
     def dense(self) -> Tensor:
         return self.pattern.dense(self.values)
@@ -206,7 +207,7 @@ class Sparse(Design):
         )
         return lambda v: adjoint(apply(v) * weights)
 
-    @property
+    @cached_property
     def has_diagonal_gram(self) -> bool:
         return bool(np.diff(self.pattern.rows.array).all())
 

@@ -129,10 +129,9 @@ class FaceSystem:
         quadratic, free = method.quadratic, select_rows(self._free, index)
         scale = quadratic.scale
         size = read(vector_norm(v / scale, dim=-1))[0]
-        u, remainder, running = torch.zeros_like(v), v, wanted
-        residual, goal = size, self._tol * size
+        u = method.estimate(free, v, v.new_tensor(self._tol * size / 2), wanted)
+        residual = np.full(len(v), np.inf)
         while True:
-            u = u + method.solve_face(free, remainder, v.new_tensor(goal / 2), running)
             remainder, before = quadratic.feasible.tangent(v - quadratic.product(u), free), residual
             residual, length = read(
                 *(vector_norm(t, dim=-1) for t in (remainder / scale, scale * u))
@@ -146,7 +145,8 @@ class FaceSystem:
             running = sound & (residual > goal) & (residual < before / 4)
             if not running.any():
                 return u, sound & (residual <= goal)
-            remainder = remainder.nan_to_num(0.0, 0.0, 0.0)
+            remainder = remainder.nan_to_num(0.0, 0.0, 0.0).where(flags(running, v), 0)
+            u = u + method.solve_face(free, remainder, v.new_tensor(goal / 2), running)
 
     def _least_squares(self, row: int, v: Tensor) -> Tensor:
         quadratic = self._quadratic.select(slice(row, row + 1))

@@ -22,6 +22,8 @@ _BLAS = 0.05
 _LARGEST_DENSE, _LARGEST_CUT = 4096, 3000
 _FACES = 5
 """The factors that a search for the face takes."""
+_NUMERIC = 0.4
+"""The share of a first factor's time that is not for its ordering."""
 
 
 def is_local(quadratic: Quadratic) -> bool:
@@ -43,8 +45,11 @@ def dense(quadratic: Quadratic) -> float:
     return _hessians(quadratic) * forming + len(quadratic.b) * solving
 
 
-def sparse(quadratic: Quadratic) -> float:
-    """Infinite where the factor would fill in, and where there is no compiled route."""
+def sparse(quadratic: Quadratic, training: bool = False) -> float:
+    """Infinite where the factor would fill in, and where there is no compiled route.
+
+    In `training` the ordering is free, since all the steps share it.
+    """
     design, topology = quadratic.design.thinned, quadratic.coupling.topology
     local, (m, n) = is_local(quadratic), design.shape
     if (
@@ -77,9 +82,11 @@ def sparse(quadratic: Quadratic) -> float:
         design.has_diagonal_gram and quadratic.feasible.lower is quadratic.feasible.upper is None
     )
     factor = max(factor_cost(widths, entries), band)
+    count, ordering = len(quadratic.b), (1 - _NUMERIC) * factor * (not training)
     if inside and quadratic.linear_term.min() >= 0:
-        return _hessians(quadratic) * factor + len(quadratic.b) * 100 * entries
-    return len(quadratic.b) * (_FACES if local else 1) * factor
+        bundled = 1 + (_hessians(quadratic) - 1) / 3
+        return ordering + bundled * _NUMERIC * factor + count * 100 * entries
+    return count * _FACES * factor if local else ordering + count * _NUMERIC * factor
 
 
 def iterating(quadratic: Quadratic) -> tuple[float, int]:

@@ -36,6 +36,8 @@ class Visit(NamedTuple):
 class Record:
     """What a solve leaves for its backward pass, and for the message if it failed."""
 
+    training: bool = False
+    """Whether there is to be a backward pass."""
     visits: list[Visit] = field(default_factory=list)
     survey: Survey = field(init=False)
     amplification: Array = field(init=False)
@@ -70,7 +72,8 @@ def minimize(
             names += elimination.settle(judge, survey.hopeless, cold=True)
         pending = (judge.wants_more() | judge.doubtful()).nonzero()[0]
         beyond = np.zeros(judge.count, bool)
-        for stage in (stages or plan(quadratic, pseudoinverse)) if len(pending) else ():
+        planned = stages or plan(quadratic, pseudoinverse, record is not None and record.training)
+        for stage in planned if len(pending) else ():
             names.append(stage.method.name)
             for visit in visits_of(stage, quadratic, pending):
                 _rounds(judge, stage, *visit)

@@ -105,7 +105,10 @@ class Judge:
     def norms(feasible: Box, scale: Tensor, x: Tensor, pull: Tensor) -> list[Tensor]:
         """What `measure` needs of a point, in whatever order its entries are."""
         violation = feasible.violation(x, pull, scale)
-        return [vector_norm(v, dim=-1) for v in (violation, scale * x, violation / scale, x)]
+        missed = vector_norm(violation, dim=-1)
+        step = vector_norm(violation.div_(scale), dim=-1)
+        scaled = vector_norm(torch.mul(scale, x, out=violation), dim=-1)
+        return [missed, scaled, step, vector_norm(x, dim=-1)]
 
     def measure(self, rows: Array, norms: Array) -> Marks:
         """A small residual bounds the error of x only up to the conditioning.
@@ -249,8 +252,8 @@ def _without_dust(feasible: Box, x: Tensor, scale: Tensor) -> Tensor:
     That must hold both for x and in the units of H, either of which may span many decades.
     """
     size, share = x.abs(), 4 * torch.finfo(x.dtype).eps
-    slack = torch.minimum(
-        size.amax(-1, keepdim=True), (scale * size).amax(-1, keepdim=True) / scale
-    ).mul_(share)
+    largest = share * size.amax(-1, keepdim=True)
+    scaled = share * size.mul_(scale).amax(-1, keepdim=True)
+    slack = torch.div(scaled, scale, out=size).clamp_(max=largest)
     x = x.where(feasible.above(x) > slack, 0 if feasible.lower is None else feasible.lower)
     return x if feasible.upper is None else x.where(feasible.upper - x > slack, feasible.upper)

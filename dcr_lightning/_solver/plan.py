@@ -24,7 +24,9 @@ class Stage(NamedTuple):
     options: tuple[Any, ...] = ()
 
 
-def plan(quadratic: Quadratic, pseudoinverse: PseudoinverseLayer | None) -> Iterator[Stage]:
+def plan(
+    quadratic: Quadratic, pseudoinverse: PseudoinverseLayer | None, training: bool = False
+) -> Iterator[Stage]:
     """The stages for a flattened problem. An instance leaves at the first that solves it.
 
     A factor takes a known time whatever the conditioning, and iterating takes an unknown one. So
@@ -38,7 +40,7 @@ def plan(quadratic: Quadratic, pseudoinverse: PseudoinverseLayer | None) -> Iter
     if dense_cost < costs.SET_UP:
         yield from (dense, Stage(iterative))
         return
-    factors = [(dense_cost, dense), (costs.sparse(quadratic), Stage(SparseCholesky))]
+    factors = [(dense_cost, dense), (costs.sparse(quadratic, training), Stage(SparseCholesky))]
     factors = sorted((f for f in factors if f[0] < math.inf), key=lambda factor: factor[0])
     iteration, typical = costs.iterating(quadratic)
     iterates = not factors or typical * iteration < factors[0][0]

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -57,14 +58,17 @@ class Run:
         """Solve. Gradients flow through x alone."""
         check_limits(self.tol, self.max_iter)
         plain = x0 is self.max_iter is self.pseudoinverse is None and not self.progress
-        if plain and self.dtype == torch.float64 and not is_tracked(*quadratic.tensors):
+        tracked = is_tracked(*quadratic.tensors)
+        if plain and self.dtype == torch.float64 and not tracked:
             solution = solve_single(quadratic, self._result_tol)
             if solution is not None:
                 return solution
-        return implicit_solve(quadratic, x0, self._solve)
+        return implicit_solve(quadratic, x0, partial(self._solve, tracked))
 
-    def _solve(self, quadratic: Quadratic, x0: Tensor | None) -> tuple[Solution, FaceSystem]:
-        tol, record = self.tol or default_tolerance(quadratic.b.dtype), Record()
+    def _solve(
+        self, training: bool, quadratic: Quadratic, x0: Tensor | None
+    ) -> tuple[Solution, FaceSystem]:
+        tol, record = self.tol or default_tolerance(quadratic.b.dtype), Record(training)
         solution, system = self._minimize(quadratic, x0, tol, record)
         if self.strict and not solution.converged.all():
             with without_tracking(quadratic), np.errstate(all="ignore"):

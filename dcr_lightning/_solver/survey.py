@@ -14,7 +14,7 @@ import torch
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
-from dcr_lightning._linalg.compiled import Array
+from dcr_lightning._linalg.compiled import Array, host
 from dcr_lightning._linalg.cuts import weakest_cuts
 from dcr_lightning._problem import Quadratic
 from dcr_lightning._problem.inputs import named_nodes
@@ -187,14 +187,15 @@ class Survey:
         if quadratic.unobserved is not None:
             held = held.masked_fill(quadratic.unobserved, torch.inf)
         parts = quadratic.scale.square(), held, held - quadratic.data_diagonal + self._floor()
-        by_node = [quadratic.split(v).amin(-2) for v in torch.broadcast_tensors(*parts)]
-        by_node[0] = quadratic.split(parts[0]).amax(-2)
-        sums = read(*by_node).reshape(3, -1, topology.num_nodes).transpose(1, 2, 0)
-        weights = np.atleast_2d(read(weight.abs())[0])
-        for row in range(distinct := max(len(sums), len(weights))):
-            if self.uneven[row]:
-                own = weights[row % len(weights)], sums[row % len(sums)].copy()
-                weakest_cuts(topology.edges.array, *own, self._cuts[row])
+        by_node = [quadratic.split(v) for v in parts]
+        if quadratic.design.channels > 1:
+            by_node = [by_node[0].amax(-2), *(v.amin(-2) for v in by_node[1:])]
+        sums = host(torch.stack(torch.broadcast_tensors(*by_node), -1).cpu().double())
+        sums = sums.reshape(-1, topology.num_nodes, 3)
+        weights = np.atleast_2d(host(weight.abs().cpu().double()))
+        rows = np.flatnonzero(self.uneven[: (distinct := max(len(sums), len(weights)))])
+        given = rows, topology.edges.array, weights, sums, self._cuts
+        weakest_cuts.over(len(rows), 20 * len(rows) * topology.num_edges, *given)
         self._cuts[distinct:] = self._cuts[0]
 
     def _floor(self) -> Tensor:

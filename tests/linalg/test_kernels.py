@@ -7,9 +7,10 @@ import torch
 
 import dcr_lightning as dcr
 from benchmarks.sparse_families import FAMILIES
-from dcr_lightning._linalg import compiled, products, vectors
+from dcr_lightning._linalg import compiled, flows, products, vectors
 from dcr_lightning._linalg.cg import Stopping, conjugate_gradient
 from dcr_lightning._linalg.frame import Frame
+from dcr_lightning._sparse import Pattern
 from tests.solver.helpers import close, randn
 
 
@@ -36,6 +37,17 @@ def test_a_sparse_product_with_many_right_hand_sides(threads, lanes):
     csr = products.Csr(*map(products.as_indices, (matrix.indptr, matrix.indices)), matrix.data)
     x = randn(31, lanes).numpy()
     np.testing.assert_allclose(products.csr_product(csr, x), matrix @ x, atol=1e-14)
+
+
+@pytest.mark.parametrize("own_values", [True, False])
+def test_a_sparse_matrix_and_its_transpose_in_one_pass(threads, own_values):
+    matrix = scipy.sparse.random_array((530, 310), density=0.05, rng=0)
+    pattern = Pattern(*(index.astype(np.int64) for index in matrix.coords), matrix.shape)
+    values = randn(5, matrix.nnz) if own_values else randn(matrix.nnz)
+    for side in pattern, pattern.transposed:
+        x = randn(5, side.shape[1], seed=1)
+        assert flows.suits_one_pass(values, x)
+        close(flows.sparse_product(side, values, x), (side.dense(values) @ x[..., None])[..., 0])
 
 
 def test_threads_take_an_array_of_another_type_than_the_last(threads):

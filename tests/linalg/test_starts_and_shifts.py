@@ -63,7 +63,7 @@ def test_long_rows_take_fewer_products_with_a_part_of_their_diagonal(monkeypatch
 
     monkeypatch.setattr(krylov.Krylov, "product", counted)
     for factor in "dense", "sparse":
-        monkeypatch.setattr(plan.costs, factor, lambda _: np.inf)
+        monkeypatch.setattr(plan.costs, factor, lambda *_: np.inf)
     x = dcr.solve(A, b, graph, 0.1).x
     gradient = A.T @ (A @ x.numpy() - b) + 0.1 * (graph.laplacian() @ x).numpy()
     assert np.linalg.norm(gradient) < 1e-9 * np.linalg.norm(A.T @ b)

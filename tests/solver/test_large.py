@@ -95,7 +95,7 @@ def test_an_interrupt_stops_the_solve(monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(Descent, "_step", interrupt)
+    monkeypatch.setattr(Descent, "prepare", interrupt)
     with pytest.raises(KeyboardInterrupt):
         dcr.solve(MASK, SIGNAL[SEEN], GRID, progress=True)
     assert torch.is_grad_enabled()

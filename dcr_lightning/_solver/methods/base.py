@@ -42,6 +42,10 @@ class Method(ABC):
     def solve_face(self, free: Tensor, v: Tensor, goal: Tensor, running: Array) -> Tensor:
         """u within the face with Hu = v there, until ‖(Hu − v) / scale‖ is below `goal`."""
 
+    def estimate(self, free: Tensor, v: Tensor, goal: Tensor, running: Array) -> Tensor:
+        """The same for a caller that checks u itself, so that a factor may skip its own check."""
+        return self.solve_face(free, v, goal, running)
+
     @property
     def spent(self) -> bool:
         """Whether it has used up the work that the plan allowed it."""

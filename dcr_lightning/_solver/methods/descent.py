@@ -27,7 +27,7 @@ from dcr_lightning._solver.judge import Judge, Marks
 from dcr_lightning._solver.methods.base import Method
 from dcr_lightning._solver.methods.line_search import Step, projected_search
 from dcr_lightning._sparse import Multiplier
-from dcr_lightning._tensors import flags, read
+from dcr_lightning._tensors import flags, read, select_rows
 
 _WRONG_FACE = 1.5
 """CG stops once the whole violation is this many times what is left of it on the face."""
@@ -93,6 +93,10 @@ class Descent(Method):
         """
         return x, gradient
 
+    def newton_step(self, x: Tensor, gradient: Tensor, lam: Tensor) -> Tensor:
+        """By the prepared preconditioner alone. Aᵀλ is a part of the gradient at x."""
+        return self._inverse(-gradient)
+
     def enter(self, v: Tensor) -> Tensor:
         return v
 
@@ -124,24 +128,28 @@ class Descent(Method):
     def improve(self, judge: Judge, rows: Array, running: Array) -> tuple[Tensor, Array]:
         x, gradient = map(self.enter, judge.start(rows))
         x, gradient = self.relax(x, gradient, judge.tol / 100)
+        singular = judge.survey.exposed[rows].max() * torch.finfo(x.dtype).eps > 1e-4
+        self._damps = singular or self._is_open
+        # From nothing, a factor's first step is to the minimiser without bounds.
+        hopeful = self.exact and judge.cold and not judge.iterations[rows].any()
+        leap = self._leap(judge, rows, x, gradient) if hopeful else None
+        if leap is not None and self.feasible.clamp(point := x + leap).equal(point):
+            judge.iterations[rows] += running  # It meets no bound, so only the judge need look.
+            return self.leave(point), running
         pull = self.feasible.multiplier(x, gradient)
         marks = self._marks(judge, rows, x, pull)
         if (marks.residual <= marks.target)[running].all():
             judge.iterations[rows] += running
             return self.leave(x), np.zeros_like(running)
-        # From nothing, a factor's first step is to the minimiser without bounds.
-        hopeful = self.exact and judge.cold and not judge.iterations[rows].any()
         free = self._face(x, torch.zeros_like(pull) if hopeful else pull)
-        singular = judge.survey.exposed[rows].max() * torch.finfo(x.dtype).eps > 1e-4
-        self._damps = singular or self._is_open
         zeros = np.zeros(len(rows))
         state = _State(x, gradient, free, running, marks, marks.residual, zeros, zeros, zeros)
         few = len(rows) // 4 if self.narrows and x.numel() > 2**17 else 0
         brief = hopeful and not x.is_cpu
         del x, gradient, pull  # The state moves on from them, and they may be large.
         while True:
-            self._step(state, judge, rows, brief)
-            brief = False
+            self._step(state, judge, rows, brief, leap)
+            brief, leap = False, None
             if state.running.sum() <= few or self.spent:
                 return self.leave(state.x), state.running
 
@@ -149,12 +157,33 @@ class Descent(Method):
         self._budget = max(self._budget, 1000 + 2 * v.shape[-1])
         return self.leave(self.direction(self.enter(free), self.enter(v), goal, running)[0])
 
-    def _step(self, state: _State, judge: Judge, rows: Array, brief: bool) -> None:
+    def estimate(self, free: Tensor, v: Tensor, goal: Tensor, running: Array) -> Tensor:
+        if not (self.exact and v.is_cpu):
+            return self.solve_face(free, v, goal, running)
+        self.prepare(self.enter(free))
+        return self.leave(self._inverse(self.enter(v)))
+
+    def _leap(self, judge: Judge, rows: Array, x: Tensor, gradient: Tensor) -> Tensor | None:
+        """The factor's own step, with no check of it, where that is safe and spares work."""
+        if self._damps or self.quadratic.sum_to_one or not x.is_cpu:
+            return None
+        self.prepare(free := self._face(x, x.new_zeros(1)))
+        step = self.newton_step(x, gradient, select_rows(judge.best.lam, judge.index(rows)))
+        own = (gradient * free).div_(self.scale).div_(self.scale)
+        judge.observe(rows, np.divide(*read(*(vector_norm(v, dim=-1) for v in (step, own)))))
+        return step
+
+    def _step(
+        self, state: _State, judge: Judge, rows: Array, brief: bool, leap: Tensor | None
+    ) -> None:
         """`brief` is for a step that may go uphill at every length, where each trial is a wait."""
         x, free, running, feasible = state.x, state.free, state.running, self.feasible
         pull = feasible.multiplier(x, state.gradient)
         goal = x.new_tensor(state.marks.target * state.marks.unit / 2)
-        direction, unfinished = self.direction(free, -pull, goal, running, x)
+        if leap is None:
+            direction, unfinished = self.direction(free, -pull, goal, running, x)
+        else:
+            direction, unfinished = leap.where(flags(running, x), 0), True
         step = projected_search(
             self.product, feasible, self.scale, x, pull, direction, free, brief, self._is_open
         )

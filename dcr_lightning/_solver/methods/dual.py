@@ -61,7 +61,8 @@ class Dual(Descent):
         return self.quadratic.product(v)
 
     def preconditioner(self, free: Tensor) -> Multiplier:
-        self._multipliers = multipliers = face_solver(self._inverse_blocks, ~free)
+        multipliers = face_solver(self._inverse_blocks, ~free)
+        self._multipliers, self._free = multipliers, free
 
         def precondition(r: Tensor) -> Tensor:
             step = self._times_inverse(r * free)
@@ -75,9 +76,14 @@ class Dual(Descent):
         """On a new face, the minimiser is Gq + Gμ, which reads only the rows of L† that μ has."""
         if x is None or not self.prepare(free):
             return super().direction(free, rhs, goal, running, x)
+        return self._to_minimiser(x).mul_(flags(running, x)), True
+
+    def newton_step(self, x: Tensor, gradient: Tensor, lam: Tensor) -> Tensor:
+        return self._to_minimiser(x)
+
+    def _to_minimiser(self, x: Tensor) -> Tensor:
         step = self._unbounded - x
-        step -= self._times_inverse(self._multipliers(step))
-        return step.mul_(free & flags(running, x)), True
+        return step.sub_(self._times_inverse(self._multipliers(step))).mul_(self._free)
 
     @cached_property
     def _unbounded(self) -> Tensor:

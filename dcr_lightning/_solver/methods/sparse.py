@@ -21,7 +21,7 @@ from dcr_lightning._problem.design import Sparse
 from dcr_lightning._problem.mixture import Mixing
 from dcr_lightning._solver.methods.base import MAX_ENTRIES
 from dcr_lightning._solver.methods.descent import Descent
-from dcr_lightning._sparse import Multiplier
+from dcr_lightning._sparse import Multiplier, pick
 
 Key = tuple[int, bytes]
 """An instance that has the H, and a face."""
@@ -35,7 +35,8 @@ class SparseCholesky(Descent):
         super().__init__(quadratic)
         pairs, self._entries, self._diagonal, self._least = _assembled(quadratic)
         adjacency = quadratic.coupling.topology.adjacency
-        self._faces = adjacency.ordering(pairs, self._diagonal.shape[1]).faces
+        ordering = adjacency.ordering(pairs, self._diagonal.shape[1])
+        self._faces = ordering.faces
         self._factors: dict[Key, tuple[SparseFactor, int]] = {}
         """Each with its place in the bundle, if the factor is one."""
 
@@ -50,6 +51,15 @@ class SparseCholesky(Descent):
     @cached_property
     def _gram(self) -> Multiplier:
         return self.quadratic.design.gram_multiplier(self.quadratic.weights)
+
+    def newton_step(self, x: Tensor, gradient: Tensor, lam: Tensor) -> Tensor:
+        """λ enters at the rows of A. At the nodes it would lose digits wherever αP is small."""
+        design, weights = self.quadratic.design, self.quadratic.weights
+        if self._diagonal.shape[1] == design.shape[1]:
+            return self._inverse(-gradient)
+        misfit = (lam / weights.sqrt()).where(weights > 0, 0)
+        sides = torch.cat([design.adjoint(lam) - gradient, -misfit], dim=1)
+        return self._inverse(sides)[:, : design.shape[1]]
 
     def preconditioner(self, free: Tensor) -> Multiplier:
         """Instances with the same H and face share a factor, and keep it while those last."""
@@ -69,19 +79,20 @@ class SparseCholesky(Descent):
             tasks.setdefault(id(factor), (factor, {}))[1].update(dict.fromkeys(users[key], place))
 
         def precondition(r: Tensor) -> Tensor:
-            sides = host(r * free)
+            sides = r.numpy().copy()
+            sides[:, : faces.shape[1]] *= faces
             for_each(lambda task: _solve(*task, sides), tasks.values())
             return torch.from_numpy(sides)
 
         return precondition
 
     def _factor(self, rows: list[int], free: Array) -> SparseFactor:
-        chosen = np.resize(rows, bundles.SIZE) if len(rows) > 1 else rows[0]
-        entries, diagonal, least = (
-            np.ascontiguousarray(part[chosen % len(part)].T)
-            for part in (self._entries, self._diagonal, self._least)
-        )
-        inside = np.pad(free, (0, len(diagonal) - len(free)), constant_values=True)
+        def chosen(part: Array) -> Array:
+            own = [part[row % len(part)] for row in rows]
+            return np.stack((own * 2)[: bundles.SIZE], axis=1) if len(own) > 1 else own[0]
+
+        entries, diagonal, least = map(chosen, (self._entries, self._diagonal, self._least))
+        inside = np.concatenate([free, np.ones(len(diagonal) - len(free), bool)])
         return self._faces.factor(entries, diagonal, inside, least)
 
 
@@ -136,7 +147,7 @@ def _assembled(quadratic: Quadratic) -> tuple[Array, ...]:
         else:
             (rows, columns), values = divmod(np.arange(m * n), n), design.dense().flatten(-2)
         pairs.append(np.stack([columns, n + rows]))
-        entries.append(quadratic.weights.sqrt()[..., rows] * values)
+        entries.append(pick(quadratic.weights.sqrt(), torch.from_numpy(rows)) * values)
         # αP alone is singular. This floor balances its own error against the rounding it prevents.
         diagonal = [quadratic.graph_diagonal, -weight.new_ones(m)]
         least = [least[0] + 1e-10 * quadratic.data_diagonal, weight.new_full((m,), -torch.inf)]
