@@ -8,7 +8,9 @@ from typing import Any
 
 from dcr_lightning._linalg.compiled import Intrinsic
 
-SIZE = PANEL = 4
+SIZE = 4
+PANEL = 4
+"""The columns of a factor that are made together. `face_factor` spells out all four."""
 
 
 @Intrinsic

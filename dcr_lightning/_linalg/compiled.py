@@ -62,10 +62,11 @@ class Kernel:
         if not self._ready:
             self._compile((0, 0, *arguments))
         threads = torch.get_num_threads()
-        parts = min(count, threads * math.ceil(work / threads / INTERRUPTIBLE_WORK))
-        if 1 < parts <= threads and (team := openmp()):
+        turns = math.ceil(work / threads / INTERRUPTIBLE_WORK)
+        if threads > 1 and turns == 1 and (team := openmp()):
             with suppress(TypeError):  # Such as for a read-only array, after writable ones.
-                return self._fork(team, parts, count, arguments)
+                return self._fork(team, threads, count, arguments)
+        parts = min(count, threads * turns)
         return for_each(
             lambda i: self._dispatcher(count * i // parts, count * (i + 1) // parts, *arguments),
             range(parts),
@@ -74,7 +75,10 @@ class Kernel:
     def _fork(
         self, team: tuple[int, ...], parts: int, count: int, arguments: tuple[Any, ...]
     ) -> None:
-        """Run a part on each thread, with no Python between them."""
+        """Run a part on each thread, with no Python between them.
+
+        Some parts may be empty. OpenMP would end the threads that a smaller team left out.
+        """
         if self._launcher is None:
             from dcr_lightning._linalg.team import fork
 

@@ -41,7 +41,7 @@ class Level:
     def __init__(self, graph: Csr) -> None:
         self.graph, self.size = graph, len(graph.offsets) - 1
         self.degree = csr_product(graph, np.ones((self.size, 1))).ravel()
-        self._sweeps: dict[tuple[int, float, bool], Sweep] = {}
+        self._last: tuple[object, Sweep] | None = None
 
     @cached_property
     def coarsening(self) -> Coarsening | None:
@@ -62,9 +62,10 @@ class Level:
 
     def sweep(self, lanes: int, work: float, by_lanes: bool) -> Sweep:
         """A sweep of about `work` multiplications. It may be shared among threads `by_lanes`."""
-        if (key := (lanes, work, by_lanes)) not in self._sweeps:
-            self._sweeps = {key: Sweep(self.graph, *key)}
-        return self._sweeps[key]
+        key, last = (lanes, work, by_lanes), self._last
+        if last is None or last[0] != key:
+            last = self._last = key, Sweep(self.graph, *key)
+        return last[1]
 
 
 @kernel

@@ -48,21 +48,12 @@ class Survey:
         if stiffness.max() * self._eps > _LOST:
             self._require_data()
 
-        self.exposed = self._smoothing = np.ones_like(typical)
-        """The amplification on a null space of A at the worst node; and if the graph were even."""
-        design = quadratic.design
-        self.blind = not design.has_diagonal_gram and design.channels == 1
+        self.blind = not quadratic.design.has_diagonal_gram and quadratic.design.channels == 1
         """Whether A may all but cancel a smooth x, which no diagonal shows."""
-        exposed = (numbers[-1] ** 2 > _UNEVEN * thinnest).any() and not design.has_diagonal_gram
-        if exposed or design.channels > 1:
-            floor = self._floor()
-            held, floor = graph + floor, floor.sum(-1)
-            worst, mean, floor = read((gauge.scale.square() / held).amax(-1), held.mean(-1), floor)
-            # No graph holds a weak direction of E that is the same everywhere.
-            if design.channels > 1:
-                stiff = typical * design.shape[1] / floor * (stiffness > 1)
-                worst = np.where(floor > 0, np.fmax(worst, stiff), np.inf)
-            self.exposed, self._smoothing = np.fmax(self.exposed, worst), np.fmax(1, largest / mean)
+        self.exposed, smoothing = self._exposure(
+            numbers[-1] ** 2 > _UNEVEN * thinnest, typical, largest, stiffness
+        )
+        """The amplification on a null space of A, at the worst node."""
         self.spread = scales**2 > self._blamed
         """Whether the entries differ so much in scale that a norm sees only some of them."""
         self.uneven, self._cuts = contrast > _UNEVEN, np.zeros((len(typical), 2, 3))
@@ -73,23 +64,44 @@ class Survey:
         if quadratic.penalty is not LAPLACIAN:
             possible = np.fmax(possible, self.uneven * contrast)
             self._require_penalty(numbers[7])
-        self.feared = np.maximum(self.exposed, np.maximum(possible, stiffness))
+        feared = np.maximum(self.exposed, np.maximum(possible, stiffness))
+        self.feared = np.fmax(feared, self._feared_of_penalty(contrast))
         """An amplification that the true one is unlikely to exceed by much."""
-        if quadratic.penalty is not LAPLACIAN:  # Its entries may be the roots of the weights.
-            self.feared = np.fmax(self.feared, self.uneven * contrast**2)
-        if isinstance(quadratic.penalty, Matrix):  # Too few rows leave a null space to the ridge.
-            short = design.shape[1] - design.channels * quadratic.penalty.pattern.shape[0]
-            if short > 1:
-                rows = read((quadratic.weights > 0).sum(-1))[0]
-                self.feared = np.where(rows < short, np.inf, self.feared)
         first = min(self._eps ** (-2 / 3), _LOST / self._eps)
         self.hopeless = np.maximum(certain, stiffness) > first
         """Where elimination goes first."""
-        cut = np.fmax(certain, possible / self._smoothing)
+        cut = np.fmax(certain, possible / smoothing)
         self.weak = self.hopeless | (cut > self._blamed)
         """Whether a cut is to blame."""
         self.lost = (cut > _BEYOND_ROWS) & (quadratic.penalty is not LAPLACIAN)
         """Whether it is beyond elimination too, which has only the rows of such a penalty."""
+
+    def _exposure(
+        self, thin: Array, typical: Array, largest: Array, stiffness: Array
+    ) -> tuple[Array, Array]:
+        """`exposed`, and what it would be if the graph were even."""
+        quadratic, design = self._quadratic, self._quadratic.design
+        if design.channels == 1 and (design.has_diagonal_gram or not thin.any()):
+            return np.ones_like(typical), np.ones_like(typical)
+        floor = self._floor()
+        held, diagonal = quadratic.graph_diagonal + floor, quadratic.scale.square()
+        worst, mean, total = read((diagonal / held).amax(-1), held.mean(-1), floor.sum(-1))
+        # No graph holds a weak direction of E that is the same everywhere.
+        if design.channels > 1:
+            stiff = typical * design.shape[1] / total * (stiffness > 1)
+            worst = np.where(total > 0, np.fmax(worst, stiff), np.inf)
+        return np.fmax(np.ones_like(typical), worst), np.fmax(1, largest / mean)
+
+    def _feared_of_penalty(self, contrast: Array) -> Array | float:
+        quadratic, design = self._quadratic, self._quadratic.design
+        if quadratic.penalty is LAPLACIAN:
+            return np.nan
+        feared = self.uneven * contrast**2  # Its entries may be the roots of the weights.
+        if isinstance(quadratic.penalty, Matrix):  # Too few rows leave a null space to the ridge.
+            short = design.shape[1] - design.channels * quadratic.penalty.pattern.shape[0]
+            if short > 1:
+                return np.where(read((quadratic.weights > 0).sum(-1))[0] < short, np.inf, feared)
+        return feared
 
     @cached_property
     def heavy(self) -> Array:
