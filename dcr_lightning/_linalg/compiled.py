@@ -29,6 +29,8 @@ SHARED_WORK = 50_000
 """The multiplications from which a second thread repays its start."""
 INTERRUPTIBLE_WORK = 50_000_000
 """Python sees Ctrl-C only between calls, so a call is given about this many."""
+SLABS = 16
+"""A sum is split into so many, whatever the threads, so that its rounding is fixed."""
 _QUIET_SECONDS = 1.5
 _DEVICES = ("cpu",)
 

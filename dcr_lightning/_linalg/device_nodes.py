@@ -66,10 +66,7 @@ class DeviceNodes(System):
         parent, count = self._parents
         return residual.new_zeros(count + 1, residual.shape[1]).index_add_(0, parent, residual)[1:]
 
-    def prolong(
-        self, correction: Tensor, share: Tensor, x: Tensor, factor: Tensor | None = None
-    ) -> Tensor:
-        x = x if factor is None else factor * x
+    def prolong(self, correction: Tensor, share: Tensor, x: Tensor) -> Tensor:
         padded = torch.cat([torch.zeros_like(correction[:1]), correction])
         return x.addcmul_(share, padded.index_select(0, self._parents[0]))
 

@@ -132,16 +132,19 @@ class System(ABC):
         assert self.level.coarsening
         return torch.from_numpy(self.level.coarsening.sums(host(residual)))
 
-    def prolong(
-        self, correction: Tensor, share: Tensor, x: Tensor, factor: Tensor | None = None
+    def prolong(self, correction: Tensor, share: Tensor, x: Tensor) -> Tensor:
+        """Add each aggregate's correction to x at its nodes."""
+        return self._corrected(correction, share, np.ones((1, 1)), x, out=x)
+
+    def _corrected(
+        self, correction: Tensor, share: Tensor, factors: Array, x: Tensor, out: Tensor
     ) -> Tensor:
-        """Add each aggregate's correction at its nodes: to x itself, or to `factor` times x."""
+        """The same for `factors` times x, on the host."""
         assert self.level.coarsening
-        result, width = x if factor is None else x.new_empty(x.shape), width_of(x.shape[1])
-        factors = np.ones((1, 1)) if factor is None else host(factor)
+        width = width_of(x.shape[1])
         given = self.level.coarsening.parent, host(correction), host(share), factors, host(x)
-        _prolong[width].over(len(x), 2 * x.numel(), *given, result.numpy(), width)
-        return result
+        _prolong[width].over(len(x), 2 * x.numel(), *given, out.numpy(), width)
+        return out
 
 
 def multigrid(system: System, free: Tensor, allowance: float | None = None) -> Multiplier:

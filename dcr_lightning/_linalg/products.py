@@ -8,6 +8,7 @@ from torch import Tensor
 
 from dcr_lightning._linalg.compiled import (
     SHARED_WORK,
+    SLABS,
     Array,
     gathering,
     host,
@@ -20,8 +21,6 @@ from dcr_lightning._linalg.lanes import Bundle, Run, Width, runs, width_of, zero
 from dcr_lightning._sparse import Multiplier, Pattern
 
 _PANEL = 200
-_SLABS = 16
-"""A sum over rows is split into so many, whatever the threads, so that its rounding is fixed."""
 
 
 class Csr(NamedTuple):
@@ -63,16 +62,16 @@ def is_one_pass(vector: Tensor, matrix: Tensor) -> bool:
 
 def combine_rows(vector: Tensor, matrix: Tensor, squared: bool = False) -> Tensor:
     """vᵀM, or the same with each entry of M `squared`. It skips the zeros of v."""
-    sums = np.zeros((_SLABS, matrix.shape[1]))
-    _combine.over(_SLABS, matrix.numel(), host(matrix), host(vector).ravel(), squared, sums)
+    sums = np.zeros((SLABS, matrix.shape[1]))
+    _combine.over(SLABS, matrix.numel(), host(matrix), host(vector).ravel(), squared, sums)
     return torch.from_numpy(sums.sum(0).reshape(*vector.shape[:-1], -1))
 
 
 def there_and_back(matrix: Tensor, x: Tensor, b: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """r = Ax − b and AᵀWr for one x, in a single pass over A."""
-    misfit, sums = -host(b), np.zeros((_SLABS, matrix.shape[1]))
+    misfit, sums = -host(b), np.zeros((SLABS, matrix.shape[1]))
     given = host(matrix), host(x).ravel(), host(weights).ravel(), misfit.ravel(), sums
-    _there_and_back.over(_SLABS, 2 * matrix.numel(), *given)
+    _there_and_back.over(SLABS, 2 * matrix.numel(), *given)
     return torch.from_numpy(misfit), torch.from_numpy(sums.sum(0).reshape(x.shape))
 
 

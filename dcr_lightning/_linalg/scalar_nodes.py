@@ -53,10 +53,12 @@ class ScalarNodes(System):
         assert self.level.coarsening
         members = self.level.coarsening.members
         if self.adds:
-            reciprocal = self._reciprocal(1) * free
+            reciprocal = host(self._reciprocal(1) * free)
             return Halves(
                 lambda r: (r, self._restricted((*members, members.columns), share, r)),
-                lambda r, _, correction: self.prolong(correction, share, r, reciprocal),
+                lambda r, _, coarse: self._corrected(
+                    coarse, share, reciprocal, r, r.new_empty(r.shape)
+                ),
             )
         # The residual after a sweep from 0 is the pull of the later neighbours.
         smooth, later = self.smoother(free), self._sweep.later_edges(members)

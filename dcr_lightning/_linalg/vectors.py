@@ -4,13 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dcr_lightning._linalg.compiled import Array, kernel, ordered, runs_compiled, unsigned
+from dcr_lightning._linalg.compiled import SLABS, Array, kernel, ordered, runs_compiled, unsigned
 from dcr_lightning._linalg.lanes import WIDTH
 
 _LARGE = 100_000
 """The entries from which a kernel beats torch."""
-_SLABS = 16
-"""A sum is split into so many, whatever the threads, so that its rounding is fixed."""
 _RUN = 128
 """The lanes of several nodes are taken as one run of about this length, so that loops vectorise."""
 
@@ -33,7 +31,7 @@ def add_multiple(rows: Tensor, factors: Tensor, others: Tensor, sign: int = 1) -
         rows.addcmul_(factors, others, value=sign)
         return
     run = np.tile(sign * factors.numpy().ravel(), _RUN // lanes + 1)
-    _add.over(_SLABS, rows.numel(), _flat(rows, lanes)[0], run, _flat(others, lanes)[0])
+    _add.over(SLABS, rows.numel(), _flat(rows, lanes)[0], run, _flat(others, lanes)[0])
 
 
 def _lanes(rows: Tensor) -> int:
@@ -50,7 +48,7 @@ def _flat(rows: Tensor, lanes: int) -> Array:
 def _sums(left: Tensor, right: Tensor, squared: bool) -> Tensor:
     lanes = _lanes(left)
     first, second = _flat(left, lanes), _flat(right.expand_as(left), lanes)
-    sums = np.empty((len(first), -(-_SLABS // len(first)), lanes))
+    sums = np.empty((len(first), -(-SLABS // len(first)), lanes))
     _sum_products.over(sums.size // lanes, first.size, first, second, squared, sums)
     return torch.from_numpy(sums.sum(1).reshape(-1, 1))
 
@@ -80,7 +78,7 @@ def _sum_products(
 @kernel
 def _add(start: int, stop: int, rows: Array, factors: Array, others: Array) -> None:
     width, count = len(factors), -(-len(rows) // len(factors))
-    for run in range(count * start // _SLABS, count * stop // _SLABS):
+    for run in range(count * start // SLABS, count * stop // SLABS):
         u, v = rows[run * width : (run + 1) * width], others[run * width :]
         for c in range(len(u)):
             u[c] += factors[c] * v[c]

@@ -61,8 +61,7 @@ class Dual(Descent):
         return self.quadratic.product(v)
 
     def preconditioner(self, free: Tensor) -> Multiplier:
-        multipliers = face_solver(self._inverse_blocks, ~free)
-        self._multipliers, self._free = multipliers, free
+        self._multipliers = multipliers = face_solver(self._inverse_blocks, ~free)
 
         def precondition(r: Tensor) -> Tensor:
             step = self._times_inverse(r * free)
@@ -82,8 +81,9 @@ class Dual(Descent):
         return self._to_minimiser(x)
 
     def _to_minimiser(self, x: Tensor) -> Tensor:
+        assert self._prepared is not None
         step = self._unbounded - x
-        return step.sub_(self._times_inverse(self._multipliers(step))).mul_(self._free)
+        return step.sub_(self._times_inverse(self._multipliers(step))).mul_(self._prepared)
 
     @cached_property
     def _unbounded(self) -> Tensor:

@@ -140,9 +140,8 @@ class Nodes(Descent):
     @cached_property
     def _bounds(self) -> tuple[Array, Array]:
         """A row for each node, or one for all."""
-        scalar = isinstance(self._system, ScalarNodes)
         lower, upper = (
-            np.full((1, 1 if scalar else self._frame.channels), bound.item())
+            np.full((1, self._frame.channels), bound.item())
             if bound.numel() == 1
             else self._frame.by_node(bound).numpy()
             for bound in self.feasible.bounds(self.scale)

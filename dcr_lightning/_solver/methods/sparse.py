@@ -35,8 +35,7 @@ class SparseCholesky(Descent):
         super().__init__(quadratic)
         pairs, self._entries, self._diagonal, self._least = _assembled(quadratic)
         adjacency = quadratic.coupling.topology.adjacency
-        ordering = adjacency.ordering(pairs, self._diagonal.shape[1])
-        self._faces = ordering.faces
+        self._faces = adjacency.ordering(pairs, self._diagonal.shape[1]).faces
         self._factors: dict[Key, tuple[SparseFactor, int]] = {}
         """Each with its place in the bundle, if the factor is one."""
 
