@@ -17,6 +17,7 @@ from benchmarks.sweep.awkward import draw_design
 from benchmarks.sweep.verdict import Verdict, attempt
 from dcr_lightning._linalg import compiled
 from dcr_lightning._solver import costs, single
+from dcr_lightning._solver.methods import elimination
 
 LOCAL = ("none", "none", "mask", "unmix", "unmix")
 DESIGNS = (*LOCAL, "wide", "tall", "deficient", "kernel", "positive", "scaled", "sparse")
@@ -150,6 +151,7 @@ def _by(route: str) -> Iterator[None]:
             dense = costs.dense
             stack.enter_context(patch.object(costs, "dense", lambda q: max(dense(q), 1e15)))
             stack.enter_context(patch.object(single, "_LARGEST", 0))
+            stack.enter_context(patch.object(elimination, "_CHEAP", 0))
         elif route == "in torch":
             stack.enter_context(patch.object(compiled, "_DEVICES", ()))
         yield

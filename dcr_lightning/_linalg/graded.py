@@ -33,8 +33,7 @@ class Graded:
         rank = np.count_nonzero(tau)
         self._factor, self._tau = np.asfortranarray(stacked[:, :rank]), tau[:rank]
         self._upper = np.asfortranarray(self._factor[:rank])
-        self._columns, self._left_out = columns[:rank], columns[rank:]
-        self._dependent, self.singular = matrix[:, self._left_out], rank < n
+        self._columns, self.singular = columns[:rank], rank < n
 
     def solve(self, target: Array, force: Array) -> tuple[Array, Array]:
         """Minimise ½‖matrix y − target‖² + ½‖roots y‖² − forceᵀy. Returns y, and matrix y − target.
@@ -52,16 +51,6 @@ class Graded:
         y[self._columns] = scipy.linalg.solve_triangular(upper, top, check_finite=False)
         side[self._rows] = self._rotate(np.concatenate([extra, -rotated[rank:]]), "N")
         return y, side[: self._height]
-
-    def ray(self, force: Array) -> Array:
-        """A y that changes no row, and along which the force does work. 0 if there is none."""
-        work = (
-            force[self._left_out] - self.solve(np.zeros(self._height), force)[1] @ self._dependent
-        )
-        work *= np.abs(work) > 1e-9 * np.abs(force).max()
-        y = self.solve(-self._dependent @ work, 0 * force)[0]
-        y[self._left_out] = work
-        return y
 
     def _rotate(self, v: Array, transposed: str) -> Array:
         return dormqr("L", transposed, self._factor, self._tau, v[:, None], 1)[0][:, 0]

@@ -12,7 +12,7 @@ from torch import Tensor
 from dcr_lightning._graph import Topology
 from dcr_lightning._graph.gram import Gram
 from dcr_lightning._sparse import Pattern, pick
-from dcr_lightning._tensors import require_nonnegative
+from dcr_lightning._tensors import require_nonnegative, to_numpy
 
 
 class Coupling(NamedTuple):
@@ -24,6 +24,13 @@ class Coupling(NamedTuple):
     topology: Topology
     weight: Tensor
     excess: Tensor | None = None
+
+
+class Root(NamedTuple):
+    """P = Dᵀ diag(w) D, on the host."""
+
+    rows: csr_array
+    w: np.ndarray | float = 1.0
 
 
 class Penalty(ABC):
@@ -45,8 +52,8 @@ class Penalty(ABC):
         """P."""
 
     @abstractmethod
-    def root(self, topology: Topology, weight: Tensor) -> csr_array | None:
-        """D with P = DᵀD, on the host, for one instance. None for L, whose edges say more."""
+    def root(self, topology: Topology, weight: Tensor) -> Root | None:
+        """For one instance. None for L, whose edges say more."""
 
     def check(self, weight: Tensor) -> None:
         require_nonnegative(weight, "edge_weight")
@@ -86,8 +93,8 @@ class Squared(Penalty):
         gram = Gram.of(topology.pattern)
         return Coupling(gram.topology, -gram.off_diagonal(topology.entries(weight)))
 
-    def root(self, topology: Topology, weight: Tensor) -> csr_array:
-        return topology.pattern.scipy(topology.entries(weight))
+    def root(self, topology: Topology, weight: Tensor) -> Root:
+        return Root(topology.pattern.scipy(topology.entries(weight)))
 
 
 class Normalized(Penalty):
@@ -105,11 +112,11 @@ class Normalized(Penalty):
         excess = scale * topology.laplacian_product(weight, scale)
         return Coupling(topology, weight * pick(scale, tails) * pick(scale, heads), excess)
 
-    def root(self, topology: Topology, weight: Tensor) -> csr_array:
+    def root(self, topology: Topology, weight: Tensor) -> Root:
         ends, count = topology.edges.array, topology.num_edges
-        entries = weight.sqrt() * self.scale(topology, weight)[topology.edges.on(weight.device)]
+        entries = self.scale(topology, weight)[topology.edges.on(weight.device)]
         pattern = Pattern(np.tile(np.arange(count), 2), ends.ravel(), (count, topology.num_nodes))
-        return pattern.scipy(torch.cat([entries[0], -entries[1]]))
+        return Root(pattern.scipy(torch.cat([entries[0], -entries[1]])), to_numpy(weight))
 
     @staticmethod
     def scale(topology: Topology, weight: Tensor) -> Tensor:
@@ -133,8 +140,8 @@ class Matrix(Penalty):
         excess = self.pattern.transposed.multiply(weight, self.pattern.row_sums(weight))
         return Coupling(topology, -Gram.of(self.pattern).off_diagonal(weight), excess)
 
-    def root(self, topology: Topology, weight: Tensor) -> csr_array:
-        return self.pattern.scipy(weight)
+    def root(self, topology: Topology, weight: Tensor) -> Root:
+        return Root(self.pattern.scipy(weight))
 
     def check(self, weight: Tensor) -> None:
         self.pattern.require_finite(weight, "penalty")

@@ -1,11 +1,10 @@
-"""The search for the face of a `Stack`'s solution.
+"""The search for the face of a `Stack`'s solution, in float64.
 
 It exchanges whole blocks of entries while that pays, as it always does with a mask, and then walks
-within the bounds.
+within the bounds. It gives up where rounding leaves x in doubt.
 """
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,36 +18,14 @@ RIGHT, OPEN = 2e-7, 1e-4
 """The change under rounding up to which x is right, and from which the inputs leave it open."""
 _MARGIN = 100
 """A multiplier is clear if it is this many times its rounding."""
-_FAR = 1e12
-"""How many times the size of x a ray is followed, for a bound to end it."""
 _GUESSES = 30
 
 
 class Found(NamedTuple):
-    """Errors are relative, and leave out the null space of a singular face."""
-
     x: Array
     free: Array
     error: float
-    singular: bool
-    doubt: float = 0.0
-    """The largest error on the faces that were tried from x."""
-    stuck: float = 0.0
-    """How far off x may be, if multipliers that are mere noise are what holds it."""
-
-
-@dataclass
-class _Tried:
-    """The worst of the faces since x last moved."""
-
-    error: float = 0.0
-    singular: bool = False
-    away: float = 0.0
-    """How far from x a minimum lay that the bounds kept it from."""
-    guesses: int = 0
-
-    def note(self, found: Found) -> None:
-        self.error, self.singular = max(self.error, found.error), self.singular or found.singular
+    """Relative, and infinite if x is one of many solutions."""
 
 
 @dataclass
@@ -60,21 +37,12 @@ class Search:
     upper: Array
     movable: Array
 
-    def run(self, x: Array, cold: bool, persist: bool) -> Found:
-        """From a feasible x. Unless it is to `persist`, it ends at a face that leaves x open."""
+    def run(self, x: Array, cold: bool) -> Found:
+        """From a feasible x."""
         found = self._exchange(x, self.movable if cold else self.inside(x))
         if found is None:
-            return self._walk(x, self.inside(x), persist)
-        return found if self.stack.is_mask else self._walk(found.x, found.free, persist)
-
-    def polished(self, near: Found) -> Found:
-        """The minimum on the face of a point that was found otherwise, if it is firm and inside."""
-        with suppress(BeyondError):
-            face, found, outside = self._visit(near.x, near.free)
-            result = self._finished(face, found)
-            if result.error <= RIGHT and not (face.singular or outside.any()):
-                return near._replace(x=result.x)
-        return near
+            return self._walk(x, self.inside(x))
+        return found if self.stack.is_mask else self._walk(found.x, found.free)
 
     def inside(self, x: Array) -> Array:
         return self.movable & (self.lower < x) & (x < self.upper)
@@ -89,12 +57,15 @@ class Search:
             pulled = self._pulled(x, found.gradient, 0.0) & ~free
             x, wrong = self._clip(found.x), outside.sum() + np.count_nonzero(found.gradient[pulled])
             if not wrong:
-                return self._finished(face, found)
+                error = face.error(found, self.terms)
+                if self.stack.is_mask and not error <= RIGHT:
+                    raise BeyondError
+                return Found(x, free, np.inf if face.singular else error)
             chances = (50 if self.stack.is_mask else 2) if wrong < fewest else chances - 1
             fewest, free = min(fewest, wrong), (free & ~outside) | pulled
         return None
 
-    def _walk(self, x: Array, free: Array, persist: bool) -> Found:
+    def _walk(self, x: Array, free: Array) -> Found:
         """Lawson and Hanson's method, for multipliers that may be noise.
 
         From a face's minimum it frees the entries that are clearly pulled. If that leads back, it
@@ -102,45 +73,43 @@ class Search:
         are fixed one by one, as the others may have a way out.
         """
         attempts: dict[bytes, int] = {}
-        last, tried, doubting = x, _Tried(), False
+        last, doubting = x, False
+        doubt, away, guesses = 0.0, False, 0  # Of the faces since x last moved.
         while True:
             face, found, outside = self._visit(x, free)
-            result, step, size = self._finished(face, found), found.x - x, np.abs(x).max()
-            tried.note(result)
-            if result.error < OPEN and (outside.any() or not result.singular):
-                tried.away = max(
-                    tried.away, np.abs(step).max() - (RIGHT + 10 * result.error) * size
-                )
+            if face.singular and not self.stack.is_mask:
+                raise BeyondError
+            error, step, size = face.error(found, self.terms), found.x - x, np.abs(x).max()
+            doubt, clipped = max(doubt, error), self._clip(found.x)
+            away |= np.abs(step).max() > (RIGHT + 10 * error) * size
             if outside.any():
-                reach = np.where(outside, (result.x - x) / step, np.inf)
+                reach = np.where(outside, (clipped - x) / step, np.inf)
                 blocked = reach <= reach.min()
-                if doubting and tried.away:
+                if doubting and away:
                     blocked &= np.abs(step) == np.abs(step[blocked]).max()
-                x = np.where(blocked, result.x, self._clip(x + reach.min() * step))
+                x = np.where(blocked, clipped, self._clip(x + reach.min() * step))
                 free = free & ~blocked
                 continue
-            x = result.x
+            x = clipped
             key = (free + 2 * (x == self.upper) * ~free).tobytes()
             if not attempts or (key not in attempts and np.abs(x - last).max() > RIGHT * size):
-                tried = _Tried(result.error, result.singular)
+                doubt, away, guesses = error, False, 0
             slacks = (sign * _MARGIN * found.unsure for sign in (-1, 0, 1))
             choices = [self._pulled(x, found.gradient, slack) & ~free for slack in slacks]
             counts = [0] + [int(choice.sum()) for choice in choices]
             left = [i for i in range(attempts.get(key, 0), 3) if counts[i + 1] > counts[i]]
-            if not left or tried.guesses > _GUESSES or (result.error > OPEN and not persist):
-                stuck = tried.away / (size or 1)
-                return result._replace(singular=tried.singular, doubt=tried.error, stuck=stuck)
+            if error > OPEN or (not left and (away or not doubt <= RIGHT)) or guesses > _GUESSES:
+                raise BeyondError  # Noise may be all that holds x where it is.
+            if not left:
+                return Found(x, free, np.inf if face.singular else doubt)
             attempts[key], doubting = left[0] + 1, left[0] == 2
-            tried.guesses += left[0] > 0
+            guesses += left[0] > 0
             last, free = x, free | choices[left[0]]
 
     def _visit(self, x: Array, free: Array) -> tuple[Face, Minimum, Array]:
         """A face's minimum, and the entries that it puts out of bounds."""
         face = self.face(free)
         found = face.minimum(x, self.terms)
-        if (ray := face.ray(self.terms)) is not None:
-            length = _FAR * (np.abs(found.x).max() or 1) / np.abs(ray).max()
-            found = found._replace(x=found.x + length * ray)
         if not np.isfinite(found.x @ found.x):
             raise BeyondError
         clipped, scale = self._clip(found.x), np.sqrt(self.stack.diagonal)
@@ -151,9 +120,6 @@ class Search:
         """Those that nothing pushes count too: a cluster must be free to move as a whole."""
         up, down = (gradient <= slack) & (x < self.upper), (gradient >= -slack) & (x > self.lower)
         return (up | down) & self.movable
-
-    def _finished(self, face: Face, found: Minimum) -> Found:
-        return Found(self._clip(found.x), face.free, face.error(found, self.terms), face.singular)
 
     def _clip(self, x: Array) -> Array:
         return np.clip(x, self.lower, self.upper)

@@ -74,7 +74,7 @@ class Survey:
         self.weak = self.hopeless | (cut > self._blamed)
         """Whether a cut is to blame."""
         self.lost = (cut > _BEYOND_ROWS) & (quadratic.penalty is not LAPLACIAN)
-        """Whether it is beyond elimination too, which has only the rows of such a penalty."""
+        """Whether it is beyond elimination in float64, which has only the penalty's rows."""
 
     def _exposure(
         self, thin: Array, typical: Array, largest: Array, stiffness: Array

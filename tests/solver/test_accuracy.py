@@ -104,7 +104,15 @@ def test_gradients_across_weak_cuts_have_their_closed_form(weak):
     close(alpha.grad, 0.0, 1e-6)
 
 
+@pytest.fixture(params=["long numbers first", "float64 first"])
+def either_precision(request, monkeypatch):
+    """The second is the order for all but small problems."""
+    if request.param == "float64 first":
+        monkeypatch.setattr(elimination, "_CHEAP", 0)
+
+
 @pytest.mark.parametrize("heavy", [1e6, 1e10, 9e14, 1e25])
+@pytest.mark.usefixtures("either_precision")
 def test_a_heavy_row(heavy):
     A, graph = torch.cat([blur(30, 3.0), torch.ones(1, 30)]), dcr.Graph.chain(30)
     b, weights = A @ randn(30).clamp(min=0) + randn(31) / 100, tensor([1] * 30 + [heavy])
@@ -113,6 +121,7 @@ def test_a_heavy_row(heavy):
 
 
 @pytest.mark.parametrize("alpha", [1e-10, 1e-16, 1e-30])
+@pytest.mark.usefixtures("either_precision")
 def test_a_tiny_alpha_still_picks_the_smoothest_fit(alpha):
     A, graph = randn(5, 16).abs(), dcr.Graph.grid(4, 4)
     b = A @ randn(16).clamp(min=0)
@@ -121,6 +130,7 @@ def test_a_tiny_alpha_still_picks_the_smoothest_fit(alpha):
 
 
 @pytest.mark.parametrize("alpha", [0, 1e-25])
+@pytest.mark.usefixtures("either_precision")
 def test_a_singular_design_is_no_cause_for_alarm(alpha):
     A, b = randn(30, 4) @ randn(4, 12), randn(30)
     s = dcr.solve(A, b, dcr.Graph.chain(12), alpha, lower=-torch.inf)
@@ -249,7 +259,7 @@ def test_one_small_problem_gets_the_answer_of_the_driver(monkeypatch, batch):
 def test_a_slice_of_the_sweep(first):
     verdicts = [sweep.judge(seed) for seed in range(first, first + 100)]
     assert [v for v in verdicts if v.converged and not v.right] == []
-    assert sum(not v.converged for v in verdicts) <= 5
+    assert sum(not v.converged for v in verdicts) <= 1
 
 
 @pytest.mark.parametrize(
@@ -275,8 +285,13 @@ def test_a_slice_of_the_sweep(first):
         pytest.param([810991], id="bounds fix an exact fit of too few rows"),
         pytest.param([862054, 814452, 810527, 756491], id="an open x must still fit"),
         pytest.param([709847], id="a bound cuts off a correction that no norm sees"),
+        pytest.param([949048, 703076, 829850, 843332, 858413], id="only long numbers show x fixed"),
+        pytest.param([703163, 791129], id="a far larger x fits better"),
+        pytest.param([945069], id="QR fills the zeros of A"),
+        pytest.param([954000, 993194], id="weak edges hold nodes whose sums are fixed"),
     ],
 )
+@pytest.mark.usefixtures("either_precision")
 def test_hard_draws_are_solved(seeds):
     assert [verdict for verdict in map(sweep.judge, seeds) if not verdict.right] == []
 
@@ -285,6 +300,37 @@ def test_hard_draws_are_solved(seeds):
 def test_harder_draws_are_solved_or_refused_by_name(seed):
     verdict = sweep.judge(seed)
     assert verdict.right or verdict.refusal not in (None, "no convergence")
+
+
+@pytest.mark.parametrize("penalty", ["squared", "normalized"])
+@pytest.mark.parametrize("weak", [1e-25, 1e-120])
+def test_other_penalties_keep_a_weak_cut(penalty, weak):
+    """One observed node fixes the penalty's null vector, and so the gradient is that vector too."""
+    weights = 1 + randn(59).abs()
+    weights[[20, 41]] = weak
+    graph, b = path(*weights), torch.ones(60, dtype=torch.float64, requires_grad=True)
+    roots = graph.laplacian().to_dense().diagonal().sqrt()
+    expected = roots / roots[0] if penalty == "normalized" else b.detach()
+    x = dcr.solve(None, b, graph, weights=np.arange(60) == 0, penalty=penalty).x
+    close(x, expected, 1e-9)
+    close(torch.autograd.grad(x[50], b)[0][0], expected[50], 1e-9)
+
+
+def test_a_batch_shares_one_factor_in_long_numbers():
+    A, graph = randn(3, 10), path(1, 1e-60, 2, 1, 1e-200, 1, 3, 1e-90, 1)
+    b, weights = randn(6, 3), [1e20, 1, 1]
+    s = dcr.solve(A, b, graph, 1e-3, weights)
+    for x, row in zip(s.x, b, strict=True):
+        assert relative_error(x, exactly(A, row, graph, 1e-3, weights, x)) < 1e-12
+
+
+def test_many_solutions_beside_a_weak_cut_show_in_the_error():
+    """Nothing but x₀ + x₃ = 1 ties the two pieces of the graph."""
+    graph = dcr.Graph.from_edges([[0, 1, 3, 4], [1, 2, 4, 5]], [1, 1e-40, 1e-50, 1])
+    s = dcr.solve([[1.0, 0, 0, 1, 0, 0]], [1.0], graph)
+    close(s.x, s.x[[0, 3]].repeat_interleave(3))
+    close(s.x[0] + s.x[3], 1.0)
+    assert s.error > 1e-3
 
 
 def test_x_has_the_digits_that_forming_the_hessian_loses():

@@ -4,31 +4,40 @@ The other methods add the terms up, and a residual cannot show what that has los
 slower, runs on the host, and gets x as nearly as the inputs fix it.
 """
 
+from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
-from itertools import count
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from dcr_lightning._linalg.compiled import EPS, Array
 from dcr_lightning._linalg.elimination import LONGEST
 from dcr_lightning._problem import Quadratic
 from dcr_lightning._problem.design import Dense
+from dcr_lightning._problem.solution import default_tolerance
+from dcr_lightning._solver.exact import Exact
 from dcr_lightning._solver.faces import Face, GradedFace
 from dcr_lightning._solver.judge import Judge
 from dcr_lightning._solver.methods.base import MAX_ENTRIES
-from dcr_lightning._solver.pivoting import OPEN, RIGHT, Found, Search
+from dcr_lightning._solver.pivoting import OPEN, Found, Search
+from dcr_lightning._solver.split import Split
 from dcr_lightning._solver.stack import BeyondError, Side, Stack, values
 from dcr_lightning._solver.survey import Survey
 
 _BUDGETS = 2e9, LONGEST
 """The nanoseconds for an instance, and for one that would otherwise be refused."""
-_CHEAP_FACE = 1.2e6
-"""The nanoseconds up to which a search goes on through faces that leave x open."""
-_SINGULAR_FACES = 20
-"""After so many, x is unlikely to be unique, and the other methods' answer is as good."""
+_CHEAP = 2e7
+"""The nanoseconds up to which a factor in long numbers goes before any in float64."""
+
+
+class _Forms(NamedTuple):
+    """Of one H."""
+
+    stack: Stack
+    splits: dict[bool, Split]
+    exact: Exact
 
 
 class Elimination:
@@ -40,17 +49,19 @@ class Elimination:
         self._quadratic, self._survey, self._budget, self._steps = quadratic, survey, 0.0, 0
         self.faces: dict[int, Array] = {}
         """The free entries of each instance that it has solved."""
-        self._stacks: dict[tuple[int, bool], Stack] = {}
-        self._factors: dict[tuple[Stack, bytes], Face] = {}
+        self._forms: dict[int, _Forms] = {}
+        self._factors: dict[tuple[Split, bytes], Face] = {}
         self._kept = 0
         """The numbers in those factors."""
+        self._failing = np.zeros_like(survey.weak)
 
     def settle(self, judge: Judge, wanted: Array, cold: bool) -> list[str]:
         """Solve what it can of the `wanted` instances. Returns its name, if that was any."""
         found, left = {}, judge.steps_left(judge.all)
-        most = 100 + 20 * self._quadratic.design.shape[1]
-        fixed = judge.moderate()
-        for row in np.flatnonzero(wanted & (left > 0) & ~self._survey.lost).tolist():
+        most = 200 + 40 * self._quadratic.design.shape[1]
+        fixed, usual = judge.moderate(), default_tolerance(self._quadratic.b.dtype)
+        self._failing = (judge.marks.residual > max(judge.tol, usual)) & (not cold)
+        for row in np.flatnonzero(wanted & (left > 0)).tolist():
             self._steps = limit = min(left[row], most)
             result = self._minimize(row, values(judge.best.x[row]), cold)
             if result and not (fixed[row] and result.error >= OPEN):
@@ -61,123 +72,87 @@ class Elimination:
         rows, results = np.array(list(found)), list(found.values())
         x = judge.best.x.new_tensor(np.array([result.x for result in results]))
         kept = judge.offer(rows, x, exact=True) & (judge.marks.residual[rows] <= judge.tol)
-        errors = np.array(
-            [np.inf if r.singular else max(r.error, r.doubt, r.stuck, EPS) for r in results]
-        )
-        judge.settle(rows[kept], errors[kept])
+        judge.settle(rows[kept], np.array([max(result.error, EPS) for result in results])[kept])
         self.faces |= {
             row: found[row].free for row in rows[kept].tolist() if found[row].error < OPEN
         }
         return [self.name]
 
-    def _minimize(self, row: int, x: Array, cold: bool) -> Found | None:
-        """From a feasible x, which unless it is `cold` is the answer of the other methods."""
-        one, blamed, best = self._quadratic.select(slice(row, row + 1)), self._blamed(row), None
-        for fold in self._ways():
-            with suppress(BeyondError):
-                stack = self._stack(row, fold)
-                search = self._search(one, stack, blamed or self._survey.spread[row])
-                persist = blamed or stack.cost(search.movable) < _CHEAP_FACE
-                found = search.run(x, cold, persist)
-                sure = max(found.error, found.doubt) <= RIGHT
-                if sure and not found.stuck and (stack.given or not found.singular):
-                    return found
-                # The inputs leave x open, if it is their rounding that shows and not our own.
-                trusted = stack.given and stack.full and (found.doubt > OPEN or not found.stuck)
-                if not cold and (trusted or not self._survey.weak[row]):
-                    best = found, search, persist
-        return best and self._moderate(one, x, *best)
-
-    def _moderate(
-        self, one: Quadratic, x: Array, wild: Found, search: Search, persist: bool
-    ) -> Found | None:
-        """The better of a result that may be open, and one that is kept from running away."""
-        if max(wild.error, wild.doubt) < OPEN:
-            return wild
-        tamed = self._tamed(one, x, wild) if persist or one.l1.any() else None
-        if tamed is None:
-            return wild if wild.error < OPEN else None
-        tamed = search.polished(tamed)
-        ours, theirs = (one.objective(one.b.new_tensor(r.x)) for r in (wild, tamed))
-        loose = wild.singular or wild.error >= OPEN
-        ran_away = loose and np.abs(wild.x).max() > 100 * np.abs(tamed.x).max()
-        # A tie goes to the problem as it was posed, whose x the inputs may fix after all.
-        rounding = search.stack.rounding(wild.x, search.terms) if wild.error < OPEN else 0
-        tie = 1e-10 * abs(ours) + rounding
-        return tamed if ran_away or theirs < ours - tie else wild
-
-    def _tamed(self, one: Quadratic, x: Array, wild: Found) -> Found | None:
-        """Where rounding would send x far along a null space, a ridge at its level holds it."""
-        energies = self._survey.row_energies(one)
-        level = 1e2 * EPS * float(energies[energies > 0].median())
-        ridge = (0 if one.ridge is None else one.ridge) + torch.full_like(one.scale, level)
-        prior = None if one.prior is None or one.ridge is None else one.prior * one.ridge / ridge
-        held = replace(one, ridge=ridge, prior=prior)
-        with suppress(BeyondError):
-            found = self._search(held, Stack(held, False, self._budget), True).run(x, False, True)
-            return found._replace(error=wild.doubt)
-        return None
-
-    def _search(self, one: Quadratic, stack: Stack, patient: bool) -> Search:
-        lower, upper = (np.broadcast_to(values(v), stack.size) for v in one.feasible.bounds(one.b))
-        movable = lower < upper
-        if one.unobserved is not None:
-            movable = movable & (values(one.unobserved) == 0)
-
-        singular = count()
-
-        def face(free: Array) -> Face:
-            if not self._steps:
-                raise BeyondError
-            self._steps -= 1
-            found = self._face(stack, free)
-            if found.singular and not patient and next(singular) > _SINGULAR_FACES:
-                raise BeyondError
-            return found
-
-        return Search(face, stack, stack.terms(one), lower, upper, movable)
-
     def solve_face(self, row: int, free: Tensor, v: Tensor) -> Array | None:
         """u with Hu = v on the face, if there is just one."""
-        side = values(v)
-        size = np.abs(side).max()
-        self._blamed(row)
-        for fold in self._ways():
+        side, inside = values(v), values(free) > 0
+        size, self._steps = np.abs(side).max(), 2**62
+        for way in self._ways(row):
             with suppress(BeyondError):
-                stack = self._stack(row, fold)
-                face = self._face(stack, values(free) > 0)
-                terms = Side(np.zeros(len(stack.w)), side / -size * stack.unit, 0.0)
+                force = side / size * way.stack.unit
+                if isinstance(way, Exact):
+                    u = way.solve(inside, force, self._spend)
+                    return None if u is None else u * size
+                face, terms = self._face(way, inside), Side(np.zeros(len(way.near)), -force, 0.0)
                 return None if face.singular else face.minimum(0 * side, terms).x * size
         return None
 
-    def _face(self, stack: Stack, free: Array) -> Face:
-        key = stack, free.tobytes()
+    def _minimize(self, row: int, x: Array, cold: bool) -> Found | None:
+        """From a feasible x, which unless it is `cold` is the answer of the other methods."""
+        one = self._quadratic.select(slice(row, row + 1))
+        lower, upper = (np.broadcast_to(values(v), len(x)) for v in one.feasible.bounds(one.b))
+        movable = lower < upper
+        if one.unobserved is not None:
+            movable = movable & (values(one.unobserved) == 0)
+        bounds, persist = (lower, upper, movable), self._at_stake(row) or self._survey.spread[row]
+        for way in self._ways(row):
+            with suppress(BeyondError):
+                terms = way.stack.terms(one)
+                if isinstance(way, Exact):
+                    return way.minimize(terms, x, bounds, self._spend, persist)
+                return Search(partial(self._face, way), way.stack, terms, *bounds).run(x, cold)
+        return None
+
+    def _ways(self, row: int) -> Iterator[Split | Exact]:
+        """Folding the rows in with the edges keeps zeros, and a full A has none."""
+        self._budget, design = _BUDGETS[self._at_stake(row)], self._quadratic.design
+        try:
+            stack, splits, exact = self._forms_of(row)
+        except BeyondError:
+            return
+        folds = [False] if isinstance(design, Dense) and design.values.all() else [True, False]
+        if not stack.is_mask and (self._survey.lost[row] or exact.cost < _CHEAP):
+            folds = []
+        elif stack.is_mask or len(stack.sums):
+            folds = [True]
+        for fold in folds:
+            with suppress(BeyondError):
+                splits[fold] = splits.get(fold) or Split(stack, fold, self._budget)
+            if fold in splits:
+                yield splits[fold]
+        if exact.cost < self._budget:
+            yield exact
+
+    def _face(self, split: Split, free: Array) -> Face:
+        key = split, free.tobytes()
+        self._spend(0 if key in self._factors else split.cost(free))
         if key not in self._factors:
-            self._budget -= stack.cost(free)
-            if self._budget < 0:
-                raise BeyondError
-            self._kept += (entries := stack.entries(free))
+            self._kept += (entries := split.entries(free))
             if self._kept > MAX_ENTRIES / 4:
                 self._factors, self._kept = {}, entries
-            self._factors[key] = (GradedFace if len(stack.far) else Face)(stack, free)
+            self._factors[key] = (GradedFace if len(split.far) else Face)(split, free)
         return self._factors[key]
 
-    def _blamed(self, row: int) -> bool:
-        """Whether a cut or a row is, which sets the budget."""
-        blamed = bool(self._survey.weak[row] or self._survey.heavy[row])
-        self._budget = _BUDGETS[blamed]
-        return blamed
+    def _spend(self, cost: float) -> None:
+        """On a face."""
+        if cost > self._budget or not self._steps:
+            raise BeyondError
+        self._budget, self._steps = self._budget - cost, self._steps - 1
 
-    def _ways(self) -> tuple[bool, ...]:
-        """Whether to fold the rows in with the edges. That keeps zeros, and a full A has none."""
-        design = self._quadratic.design
-        return (False,) if isinstance(design, Dense) and design.values.all() else (True, False)
+    def _at_stake(self, row: int) -> bool:
+        """Whether the instance would otherwise be refused."""
+        return bool(self._survey.weak[row] or self._survey.heavy[row] or self._failing[row])
 
-    def _stack(self, row: int, fold: bool) -> Stack:
+    def _forms_of(self, row: int) -> _Forms:
         own = 0 if self._quadratic.shares_hessian else row
-        if (own, fold) not in self._stacks:
-            held = {stack for stack, _ in self._factors}
-            self._stacks = {key: stack for key, stack in self._stacks.items() if stack in held}
-            one = self._quadratic.select(slice(row, row + 1))
-            self._stacks[own, fold] = Stack(one, fold, self._budget)
-        return self._stacks[own, fold]
+        if own not in self._forms:
+            held = {split.stack for split, _ in self._factors}
+            self._forms = {key: forms for key, forms in self._forms.items() if forms.stack in held}
+            stack = Stack(self._quadratic.select(slice(row, row + 1)))
+            self._forms[own] = _Forms(stack, {}, Exact(stack))
+        return self._forms[own]
