@@ -1,6 +1,7 @@
 """The library through its public calls, at its default settings."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -15,7 +16,7 @@ _KEYWORDS = ("l1", "lower", "upper", "penalty")
 """Fields of a work that the library takes under their names."""
 
 
-def prepare(work: Work, tol: None = None) -> Solve:
+def prepare(work: Work, tol: None = None, gram: bool = True) -> Solve:
     """Only the graph, its layer and any reused L† are made here, and so off the clock.
 
     The graph of an `image` is made on the clock, as its peer makes it.
@@ -27,7 +28,7 @@ def prepare(work: Work, tol: None = None) -> Solve:
         torch.from_numpy(v) if isinstance(v, np.ndarray) else v
         for v in (work.A, work.b, work.weights, work.pairs)
     )
-    A = A if work.kernel is None else _convolution(torch.from_numpy(work.kernel))
+    A = A if work.kernel is None else _convolution(torch.from_numpy(work.kernel), gram)
     keywords = {name: value for name, value in work.given().items() if name in _KEYWORDS}
 
     if work.incoming is not None:
@@ -57,6 +58,11 @@ def unweighted(work: Work, tol: None) -> Solve:
     return prepare(replace(work, weights=None))
 
 
+def without_gram(work: Work, tol: None) -> Solve:
+    """A convolution, given as its forward and adjoint maps alone."""
+    return prepare(work, gram=False)
+
+
 def densified(work: Work, tol: None) -> Solve:
     """A work with a sparse A, given it as a dense one."""
     return prepare(replace(work, A=work.A.toarray()))
@@ -77,12 +83,14 @@ def _image_graph(image: np.ndarray) -> "dcr.Graph":
     return dcr.Graph.from_image(image, sigma=(5 * image.std() / BETA) ** 0.5, floor=FLOOR)
 
 
-def _convolution(kernel: Tensor) -> "dcr.Operator":
+def _convolution(kernel: Tensor, gram: bool) -> "dcr.Operator":
     spectrum, shape = torch.fft.rfft2(kernel), kernel.shape
     conjugate = spectrum.conj_physical()
 
     def filtered(v: Tensor, by: Tensor) -> Tensor:
         return torch.fft.irfft2(torch.fft.rfft2(v.unflatten(-1, shape)) * by, shape).flatten(-2)
 
-    square = (kernel.numel(), kernel.numel())
-    return dcr.Operator(lambda x: filtered(x, spectrum), lambda y: filtered(y, conjugate), square)
+    forward, adjoint, both = (
+        partial(filtered, by=by) for by in (spectrum, conjugate, spectrum * conjugate)
+    )
+    return dcr.Operator(forward, adjoint, (kernel.numel(),) * 2, gram=both if gram else None)

@@ -53,7 +53,7 @@ FIELD = dict(
         _field(problems.source_inversion, "Source inversion", 4, "nnls", "piqp-dense"),
         _field(problems.sensor_gaps, "Sensors with gaps", 8, "piqp-sparse", "fista"),
         _field(problems.tomography, "Tomography", 4, "lbfgsb-told"),
-        _field(problems.deblurring, "Image deblurring", 2, "fista"),
+        _field(problems.deblurring, "Image deblurring", 2, "fista", "without-gram"),
         _field(problems.thresholding, "Thresholding an image", 1.5, "fista"),
         _field(problems.volume, "Filling a volume", 5, "fista"),
         _field(

@@ -39,6 +39,7 @@ def _walker(mode: str, name: str, has_tolerance: bool = True) -> Solver:
 SOLVERS = {
     OURS: _ours("dcr_lightning", "prepare"),
     "unweighted": _ours("ours, with no weights", "unweighted"),
+    "without-gram": _ours("ours, with no `gram`", "without_gram"),
     "densified": _ours("ours, with A dense", "densified"),
     "by-column": _ours("our `solve`", "by_column"),
     "fista": _told("FISTA", "fista"),

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from dcr_lightning._problem.design import Design
+from dcr_lightning._sparse import Multiplier
 from dcr_lightning._tensors import require_real
 
 _PROBES = 32
@@ -20,6 +21,9 @@ class Operator:
     tensors. If there is a `parameter`, such as a convolution kernel, both get it as a second
     argument in that same dtype, and the solution is differentiable in it.
 
+    `gram` takes x to AᵀAx, if you have a faster way than `forward` and then `adjoint`, as under a
+    convolution by FFT. The iterations use it wherever all of an instance's weights are equal.
+
     >>> from dcr_lightning import Graph, solve
     >>> flip = Operator(lambda x: x.flip(-1), lambda y: y.flip(-1), shape=(2, 2))
     >>> solve(flip, [0.0, 3.0], Graph.chain(2)).x.round(decimals=6).tolist()
@@ -30,6 +34,7 @@ class Operator:
     adjoint: Callable[..., Tensor]
     shape: tuple[int, int]
     parameter: Tensor | None = None
+    gram: Callable[..., Tensor] | None = None
 
     def _design(self, n: int, like: Tensor) -> Design:
         if len(self.shape) != 2 or self.shape[1] != n:
@@ -64,6 +69,12 @@ class MatrixFree(Design):
     def adjoint(self, y: Tensor) -> Tensor:
         return self._call("adjoint", y, self.shape[1])
 
+    def gram_multiplier(self, weights: Tensor) -> Multiplier:
+        level = weights[..., :1]
+        if self.operator.gram is None or not weights.numel() or not weights.eq(level).all():
+            return super().gram_multiplier(weights)
+        return lambda v: self._call("gram", v, self.shape[1]) * level
+
     def column_squares(self, weights: Tensor) -> Tensor:
         """An estimate, the mean of (Aᵀ√W z)² over Gaussian z. It is 0 only where the truth is.
 
@@ -96,6 +107,15 @@ class MatrixFree(Design):
                 f"{image @ y:.12g} but (Aᵀy)ᵀx is {back @ x:.12g}; check the boundary handling, "
                 f"and that both compute in {x.dtype}"
             )
+        if self.operator.gram is not None:
+            expected = self.adjoint(image)
+            gap = (self._call("gram", x, self.shape[1]) - expected).norm()
+            if not gap <= torch.finfo(x.dtype).eps ** 0.7 * expected.norm():
+                raise ValueError(
+                    "A.gram is not A.adjoint after A.forward: for a random x they differ by "
+                    f"{gap / expected.norm():.1e}, relatively; check the boundary handling, and "
+                    f"that it computes in {x.dtype}"
+                )
 
     def _call(self, name: str, v: Tensor, size: int) -> Tensor:
         rows, parameter = v.reshape(v.shape[:-1].numel(), v.shape[-1]), self.operator.parameter

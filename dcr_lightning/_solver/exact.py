@@ -22,6 +22,8 @@ _MEMORY = 2e9
 _TAME = 30 * EPS
 """A ridge at the level of rounding, over the typical row or the entry's own diagonal."""
 _RUNAWAY = 10
+_LOOSE = 1e-12
+"""A multiplier in float64 that would move its entry by less than this share may well be 0."""
 _BRIEF = 3e8
 """The nanoseconds for a search that need not persist, once a face has left x open."""
 
@@ -126,7 +128,9 @@ class Exact:
     ) -> Spend:
         """Where x seems open from the start, the answer of the other methods is as good."""
         inside = problem.movable & (problem.lower < start) & (start < problem.upper)
-        _move(factor, _by_room(problem, start, inside), spend)
+        slack = (factor.matrix.diagonal() * abs(start).max() >> factor.bits) // int(1 / _LOOSE)
+        loose = problem.movable & (abs(_gradient(factor, problem, start)) <= slack)
+        _move(factor, _by_room(problem, start, inside | loose), spend)
         if self._error(factor, start, problem.target) < OPEN:
             return spend
         left = _BRIEF

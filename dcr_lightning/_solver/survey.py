@@ -36,23 +36,23 @@ class Survey:
         self._quadratic, self._eps = quadratic, torch.finfo(quadratic.b.dtype).eps
         self._blamed = self._eps**-0.5
         """The amplification from which a cut or a row counts as a cause."""
+        self.blind = not quadratic.design.has_diagonal_gram and quadratic.design.channels == 1
+        """Whether A may all but cancel a smooth x, which no diagonal shows."""
         graph, data = quadratic.graph_diagonal, quadratic.data_diagonal
         weight = quadratic.coupling.weight
         weights = (weight.abs() if weight.shape[-1] else graph.new_ones(1)).aminmax(dim=-1)
-        sizes = graph.mean(-1), graph.amin(-1), data.amax(-1), _stiffness(quadratic)
+        rows = (quadratic.weights > 0).sum(-1).to(graph) if self.blind else graph.new_ones(())
+        sizes = graph.mean(-1), graph.amin(-1), data.amax(-1), _stiffness(quadratic), rows
         gauge = quadratic.gauge
         numbers = read(gauge.initial, gauge.data, *sizes, *weights, *gauge.scale.aminmax(dim=-1))
-        self.initial, self.data, typical, thinnest, largest, stiffness = numbers[:6]
-        contrast, scales = numbers[7::2] / numbers[6::2]
+        self.initial, self.data, typical, thinnest, largest, stiffness, observed = numbers[:7]
+        contrast, scales = numbers[8::2] / numbers[7::2]
         self._require_range(self.initial + self.data + typical + largest)
         if stiffness.max() * self._eps > _LOST:
             self._require_data()
 
-        self.blind = not quadratic.design.has_diagonal_gram and quadratic.design.channels == 1
-        """Whether A may all but cancel a smooth x, which no diagonal shows."""
-        self.exposed, smoothing = self._exposure(
-            numbers[-1] ** 2 > _UNEVEN * thinnest, typical, largest, stiffness
-        )
+        ratio = numbers[-1] ** 2 / thinnest
+        self.exposed, smoothing = self._exposure(ratio > _UNEVEN, typical, largest, stiffness)
         """The amplification on a null space of A, at the worst node."""
         self.spread = scales**2 > self._blamed
         """Whether the entries differ so much in scale that a norm sees only some of them."""
@@ -63,8 +63,12 @@ class Survey:
         # The strong rows of another penalty may leave more than a cluster free.
         if quadratic.penalty is not LAPLACIAN:
             possible = np.fmax(possible, self.uneven * contrast)
-            self._require_penalty(numbers[7])
+            self._require_penalty(numbers[8])
         feared = np.maximum(self.exposed, np.maximum(possible, stiffness))
+        # Fewer rows than nodes leave free a mode whose eigenvalue in L is about m/n of a degree.
+        scarcity = quadratic.design.shape[1] / observed.clip(1) * self.blind
+        unheld = np.fmax(self.exposed, ratio.clip(1, _UNEVEN)) * scarcity
+        feared = np.where(scarcity > 1, np.fmax(feared, unheld), feared)
         self.feared = np.fmax(feared, self._feared_of_penalty(contrast))
         """An amplification that the true one is unlikely to exceed by much."""
         first = min(self._eps ** (-2 / 3), _LOST / self._eps)

@@ -13,8 +13,8 @@ SLIGHT = 72
 """The bits between the last place and a ridge that is too slight to change a unique x."""
 _DEPTH = 150
 """The bits from there to the lightest term. Its square may be conditioned beyond float64."""
-_SUMS = 48
-"""The bits by which a node's sum outweighs all other rows, and so is a constraint."""
+_SUMS = 32
+"""The bits by which a node's sum outweighs what other rows could make of its error."""
 _BLOCK = 1024
 
 
@@ -36,9 +36,12 @@ class WideRows:
 
         roots, sums = np.frexp(w)[1] // 2, np.isin(self._kept, stack.sums)
         self.weights = integers(w, 54 - 2 * roots)
-        self._top = int(np.frexp(stack.diagonal.max())[1]) // 2 + _SUMS * bool(sums.any())
+        self._top = int(np.frexp(stack.diagonal.max())[1]) // 2
         self._shifts = np.where(sums, 0, roots - self._top)
-        self.bits = SLIGHT + _DEPTH - 2 * self._lightest()
+        lightest = self._lightest()
+        room = (_SUMS - lightest // 2) * bool(sums.any())
+        self._top, self._shifts = self._top + room, self._shifts - room * ~sums
+        self.bits = SLIGHT + _DEPTH + 2 * (room - lightest)
 
     @property
     def cost(self) -> float:

@@ -98,6 +98,7 @@ def _usable(quadratic: Quadratic, device: torch.device, dtype: torch.dtype) -> Q
     except (RuntimeError, TypeError):
         old, home = design.operator, partial(_called_at, b.device, b.dtype)
         new = replace(old, forward=partial(home, old.forward), adjoint=partial(home, old.adjoint))
+        new = new if old.gram is None else replace(new, gram=partial(home, old.gram))
         return replace(quadratic, design=replace(design, operator=new))
     return quadratic
 

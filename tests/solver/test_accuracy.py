@@ -287,6 +287,8 @@ def test_a_slice_of_the_sweep(first):
         pytest.param([709847], id="a bound cuts off a correction that no norm sees"),
         pytest.param([949048, 703076, 829850, 843332, 858413], id="only long numbers show x fixed"),
         pytest.param([703163, 791129], id="a far larger x fits better"),
+        pytest.param([1008788], id="few positive rows hide the smooth modes from the residual"),
+        pytest.param([1007270], id="the squared penalty amplifies the error of a sum"),
         pytest.param([945069], id="QR fills the zeros of A"),
         pytest.param([954000, 993194], id="weak edges hold nodes whose sums are fixed"),
     ],

@@ -1,5 +1,7 @@
 """Problems on which nothing of size n² may be built."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -141,9 +143,29 @@ def test_gradients_reach_the_parameter_of_an_operator():
     close(torch.vmap(x, (None, 0))(*given), x(*given))
 
 
+@pytest.mark.parametrize("even", [True, False])
+def test_a_gram_function_serves_where_the_weights_are_even(even):
+    kernel, graph, calls = torch.tensor([0.2, 0.5, 0.3]).double(), dcr.Graph.chain(N), []
+    plain = convolution(kernel, N)
+
+    def gram(x, kernel):
+        calls.append(len(x))
+        return plain.adjoint(plain.forward(x, kernel), kernel)
+
+    b, weights = randn(2, N - 2), torch.tensor([[2.0], [0.5]]) + (not even) * randn(2, N - 2).abs()
+    x = dcr.solve(replace(plain, gram=gram), b, graph, 0.05, weights).x
+    assert (len(calls) > 1) == even
+    A = scipy.sparse.diags_array(kernel.tolist(), offsets=range(3), shape=(N - 2, N)).tocsr()
+    close(x, dcr.solve(A, b, graph, 0.05, weights).x, 1e-6)
+
+
 @pytest.mark.parametrize(
     ("operator", "message"),
     [
+        (
+            dcr.Operator(torch.neg, torch.neg, (3, 3), gram=torch.neg),
+            "A.gram is not A.adjoint after",
+        ),
         (dcr.Operator(lambda x: x.cumsum(-1), lambda y: y.cumsum(-1), (3, 3)), "not the transpose"),
         (dcr.Operator(lambda x: x[:, :2], lambda y: y, (3, 3)), r"A.forward took .* \(1, 2\)"),
         (dcr.Operator(lambda x: x / 0, lambda y: y, (3, 3)), "must be finite"),
