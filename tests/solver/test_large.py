@@ -164,7 +164,7 @@ def test_a_gram_function_serves_where_the_weights_are_even(even):
     [
         (
             dcr.Operator(torch.neg, torch.neg, (3, 3), gram=torch.neg),
-            "A.gram is not A.adjoint after",
+            "A.gram is not A.adjoint",
         ),
         (dcr.Operator(lambda x: x.cumsum(-1), lambda y: y.cumsum(-1), (3, 3)), "not the transpose"),
         (dcr.Operator(lambda x: x[:, :2], lambda y: y, (3, 3)), r"A.forward took .* \(1, 2\)"),
