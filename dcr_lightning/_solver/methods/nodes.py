@@ -45,13 +45,19 @@ class Nodes(Descent):
         ground = weight.new_zeros(design.shape[1]) if excess is None else excess
         level = frame.level(weight)
         self._system: System
-        self._sweeps_pay = not isinstance(design, Mixing)
         if isinstance(design, Mixing):
             system = _block_system(quadratic, design, frame, level, frame.on_host(ground))
             self._system = system if runs_compiled(weight) else DeviceNodes(system, weight)
         else:
             self._system = frame.scalar_system(level, ground + quadratic.data_diagonal)
         self.exact = self._system.direct is not None
+        self._omega, self._sweeps_pay = 1.0, False
+        if isinstance(self._system, ScalarNodes | BlockNodes):
+            omega = _first_omega(self._system)
+            self._sweeps_pay = (omega - 1) ** _SWEEPS < _BLOCK_GAIN and not isinstance(
+                design, Mixing
+            )
+            self._omega = omega if self._sweeps_pay else min(omega, _OMEGA)
 
     @property
     def block(self) -> int:
@@ -88,8 +94,10 @@ class Nodes(Descent):
         """Blocks of sweeps, for as long as they gain faster than multigrid would."""
         if not isinstance(self._system, ScalarNodes | BlockNodes):
             return self._jacobi_steps(x, gradient)
+        if not self._sweeps_pay and self.knows_face:
+            return x, gradient
         # NumPy asks for large pages, so a large array of its own is much the faster to fill.
-        start, allowed = self._frame.by_node(x).numpy(), math.inf
+        start, last = self._frame.by_node(x).numpy(), math.inf
         moved, before = torch.from_numpy(start.copy()), torch.from_numpy(np.empty_like(start))
         while True:
             if self._sweeps_pay:
@@ -98,11 +106,12 @@ class Nodes(Descent):
                 self._sweep(moved.numpy())
             if not self._sweeps_pay:
                 break
-            change = vector_norm(before.sub_(moved)).item()
-            if change <= accuracy * vector_norm(moved):
+            change = (vector_norm(before.sub_(moved)) / vector_norm(moved)).nan_to_num(0.0).item()
+            if change <= accuracy:
                 break
-            allowed = _BLOCK_GAIN * min(allowed, 2 * change)
-            self._sweeps_pay = change < allowed / _BLOCK_GAIN
+            self._sweeps_pay = change < _BLOCK_GAIN * last
+            self._learn((change / last) ** (1 / _SWEEPS))
+            last = change
         gradient = self._system.product(moved).sub_(self._linear_term)
         return self._frame.by_instance(moved), self._frame.by_instance(gradient)
 
@@ -119,19 +128,25 @@ class Nodes(Descent):
             gradient = self.product(x).sub_(q)
         return x, gradient
 
+    def _learn(self, rate: float) -> None:
+        """Raise ω to Young's, for the slowest mode that the `rate` of the last sweeps shows.
+
+        Near the best ω a rate is slow for other reasons, and says nothing (Hageman and Young).
+        """
+        if not self._sweeps_pay:
+            omega = min(self._omega, _OMEGA)
+        elif (self._omega - 1) ** 0.65 < rate < 1:
+            jacobi = (rate + self._omega - 1) ** 2 / (self._omega**2 * rate)
+            omega = 2 / (1 + math.sqrt(max(1 - jacobi, 0)))
+        else:
+            return
+        self._omega = omega
+        vars(self).pop("_sweep", None)
+
     @cached_property
     def _sweep(self) -> Relaxer:
-        """With Young's ω for the slowest mode that a glance shows, which is the constant."""
         assert isinstance(self._system, ScalarNodes | BlockNodes)
-        floor, degree = (
-            torch.from_numpy(self._system.floor),
-            torch.from_numpy(self._system.level.degree)[:, None],
-        )
-        held = (floor * degree / (floor + degree)).nan_to_num_(0.0).sum(0).mean() / degree.sum()
-        omega = 2 / (1 + math.sqrt(min(max(2 * held.nan_to_num(1.0).item(), 0.0), 1.0)))
-        self._sweeps_pay &= (omega - 1) ** _SWEEPS < _BLOCK_GAIN
-        omega = omega if self._sweeps_pay else min(omega, _OMEGA)
-        return self._system.relaxer(self._linear_term.numpy(), self._bounds, omega)
+        return self._system.relaxer(self._linear_term.numpy(), self._bounds, self._omega)
 
     @cached_property
     def _linear_term(self) -> Tensor:
@@ -147,6 +162,13 @@ class Nodes(Descent):
             for bound in self.feasible.bounds(self.scale)
         )
         return lower, upper
+
+
+def _first_omega(system: System) -> float:
+    """Young's, for the slowest mode that a glance shows, which is the constant."""
+    floor, degree = torch.from_numpy(system.floor), system.degree
+    held = (floor * degree / (floor + degree)).nan_to_num_(0.0).sum(0).mean() / degree.sum()
+    return 2 / (1 + math.sqrt(min(max(2 * held.nan_to_num(1.0).item(), 0.0), 1.0)))
 
 
 def _block_system(
