@@ -35,6 +35,8 @@ _GROUNDED = 0.1
 """A sweep alone serves an aggregate whose own terms are this share of its nodes' degrees."""
 _FEW = 0.1
 _FALLING = 0.6
+_SHALLOW = 10
+"""A V-cycle serves a level whose edges weigh at most so many times those of the last."""
 _CALL = 60_000
 """The overhead of visiting a level, in multiplications."""
 
@@ -110,6 +112,14 @@ class System(ABC):
             system if floating or (system.floor < limit).mean() > _FEW or system.coarser else None
         )
 
+    @cached_property
+    def deep(self) -> bool:
+        """Whether V-cycles would do badly from here, which they do as the weight of edges falls."""
+        last = self
+        while last.direct is None and last.coarser is not None:
+            last = last.coarser
+        return bool(self.level.degree.sum() > _SHALLOW * last.level.degree.sum())
+
     def below(self, free: Tensor) -> tuple[Self, Tensor, Tensor]:
         """The next level for a face, its own face, and the share by which each entry follows it.
 
@@ -159,13 +169,12 @@ def multigrid(system: System, free: Tensor, allowance: float | None = None) -> M
     if system.coarser is None:
         smooth = system.smoother(free)
         return lambda r: smooth(r, smooth(r, None))
-    # Before `below` makes a copy that must know them.
-    deeper = system.coarser.direct is None and system.coarser.coarser is not None
+    deep = system.coarser.deep  # Before `below` makes a copy, which must know the levels under it.
     coarse, face, share = system.below(free)
     down, up = system.halves(free, share)
     allowance = _FALLING * (system.work + 16 * _CALL if allowance is None else allowance)
     allowance *= not system.adds
-    twice = deeper and 2 * (coarse.work + _CALL) < allowance
+    twice = deep and 2 * (coarse.work + _CALL) < allowance
     once = multigrid(coarse, face, allowance / (1 + twice))
     solve = partial(_two_steps, coarse, once) if twice else once
 
