@@ -78,8 +78,20 @@ class Pattern:
 
     def dense(self, values: Tensor) -> Tensor:
         """The matrix, of shape (..., rows, columns)."""
-        places = self.rows.on(values.device) * self.shape[1] + self.columns.on(values.device)
-        return sum_into(values, places, self.shape[0] * self.shape[1]).unflatten(-1, self.shape)
+        size = self.shape[0] * self.shape[1]
+        return sum_into(values, self._places(values.device), size).unflatten(-1, self.shape)
+
+    def added_to(self, matrix: Tensor, values: Tensor) -> Tensor:
+        """The sum with a dense matrix, which the solver may overwrite to spare a copy."""
+        if not (torch.is_inference_mode_enabled() and values.ndim == 1 and matrix.is_contiguous()):
+            return matrix + self.dense(values)
+        matrix.flatten(-2).index_add_(
+            -1, self._places(values.device), values.expand(*matrix.shape[:-2], -1)
+        )
+        return matrix
+
+    def _places(self, device: torch.device) -> Tensor:
+        return self.rows.on(device) * self.shape[1] + self.columns.on(device)
 
     def scipy(self, values: Tensor) -> scipy.sparse.csr_array:
         """The matrix on the host, for values of shape (nnz,)."""

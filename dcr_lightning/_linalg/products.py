@@ -40,15 +40,15 @@ def times(rows: Tensor, matrix: Tensor) -> Tensor:
     return rows @ matrix
 
 
-def symmetric_product(left: Tensor, right: Tensor) -> Tensor:
-    """leftᵀ right, which must be symmetric. torch has no such product, so it goes by panels."""
-    n = left.shape[-1]
-    if n < 2 * _PANEL or left.ndim > 2 or right.ndim > 2 or torch.is_grad_enabled():
-        return left.mT @ right
-    product, width = left.new_empty(n, n), -(-n // (n // _PANEL))
+def weighted_gram(matrix: Tensor, weights: Tensor) -> Tensor:
+    """MᵀWM. torch has no symmetric product, so a large one goes by panels."""
+    n, weights = matrix.shape[-1], weights.unsqueeze(-1)
+    if n < 2 * _PANEL or matrix.ndim > 2 or weights.ndim > 2 or torch.is_grad_enabled():
+        return matrix.mT @ (weights * matrix)
+    product, width = matrix.new_empty(n, n), -(-n // (n // _PANEL))
     for start in range(0, n, width):
         panel = slice(start, start + width)
-        torch.mm(left[:, panel].T, right[:, start:], out=product[panel, start:])
+        torch.mm((weights * matrix[:, panel]).T, matrix[:, start:], out=product[panel, start:])
         product[panel.stop :, panel] = product[panel, panel.stop :].T
     return product
 

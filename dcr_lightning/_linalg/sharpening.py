@@ -23,10 +23,7 @@ def best_shifts(product: Multiplier, laplacian: Multiplier, like: Tensor) -> Arr
 
     It minimises the spread tr(MHMH) / tr(MH)² for M = L + sI, which one probe estimates.
     """
-    signs = torch.randint(
-        2, like.shape[-1:], generator=torch.Generator().manual_seed(0), device="cpu"
-    )
-    z = (2 * signs - 1).to(like).expand_as(like)
+    z = random_signs(like)
     image, turned = product(z), product(laplacian(z))
     rough = laplacian(image)
     pairs = (z, image), (z, rough), (image, image), (image, rough + turned), (rough, turned)
@@ -34,3 +31,10 @@ def best_shifts(product: Multiplier, laplacian: Multiplier, like: Tensor) -> Arr
     spread = (lhlh + _SHIFTS * mixed + _SHIFTS**2 * hh) / (lh + _SHIFTS * h) ** 2
     helps = spread.min(1) < _WORTHWHILE * spread[:, -1]
     return np.where(helps, _SHIFTS[spread.argmin(1)], _SHIFTS[-1]) if helps.any() else None
+
+
+def random_signs(like: Tensor) -> Tensor:
+    """The same in every row, and at every call."""
+    generator = torch.Generator().manual_seed(0)
+    signs = torch.randint(2, like.shape[-1:], generator=generator, device="cpu")
+    return (2 * signs - 1).to(like).expand_as(like)

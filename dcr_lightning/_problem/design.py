@@ -15,9 +15,9 @@ from dcr_lightning._linalg.products import (
     combine_rows,
     is_one_pass,
     sparse_multiplier,
-    symmetric_product,
     there_and_back,
     times,
+    weighted_gram,
 )
 from dcr_lightning._sparse import Multiplier, Pattern, sum_into
 from dcr_lightning._tensors import Array, as_real, is_sparse, require_finite, sparse_entries
@@ -71,7 +71,7 @@ class Design(ABC):
     def gram(self, weights: Tensor) -> Tensor:
         """AᵀWA, of shape (..., n, n)."""
         matrix = self.dense()
-        return symmetric_product(matrix, weights.unsqueeze(-1) * matrix)
+        return weighted_gram(matrix, weights)
 
     def rows(self, index: Tensor) -> Tensor:
         """Rows `index` (k,) or (batch, k) of A, as a dense (k, n) or (batch, k, n)."""

@@ -209,7 +209,7 @@ class Quadratic:
         entries = torch.cat([-weight, -weight], dim=-1), self.graph_diagonal
         if entries[0].ndim < entries[1].ndim:
             entries = entries[0].expand(*entries[1].shape[:-1], -1), entries[1]
-        return gram + topology.pattern.dense(torch.cat(entries, dim=-1))
+        return topology.pattern.added_to(gram, torch.cat(entries, dim=-1))
 
     @property
     def is_monotone(self) -> bool:

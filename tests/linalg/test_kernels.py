@@ -75,7 +75,7 @@ def test_inner_products_of_lanes(threads):
 def test_a_symmetric_product(n):
     A, w = randn(30, n), randn(30, 1)
     with torch.no_grad():
-        close(products.symmetric_product(A, w * A), A.T @ (w * A))
+        close(products.weighted_gram(A, w[:, 0]), A.T @ (w * A))
 
 
 def test_the_laplacian_of_a_batch_that_goes_in_parts():

@@ -13,7 +13,8 @@ from torch import Tensor
 
 from dcr_lightning._linalg.frame import Frame
 from dcr_lightning._linalg.multigrid import System
-from dcr_lightning._linalg.sharpening import best_shifts
+from dcr_lightning._linalg.sharpening import best_shifts, random_signs
+from dcr_lightning._linalg.vectors import dot
 from dcr_lightning._problem import Quadratic
 from dcr_lightning._problem.design import Dense, Sparse
 from dcr_lightning._solver.methods.descent import Descent
@@ -21,6 +22,8 @@ from dcr_lightning._sparse import Multiplier
 
 _STIFF = 0.5
 """The tr(αP) / tr(AᵀWA) from which the graph is worth a cycle."""
+_ROUGH_RESPONSE = 0.15
+"""A Rayleigh quotient of H, scaled to a unit diagonal. It is near 1 for an incoherent A."""
 _HELD_PER_ROW = 10
 """The most that a long row adds to the trace of the `grounding`, in mean degrees."""
 
@@ -40,6 +43,8 @@ class Krylov(Descent):
         self._gram = quadratic.design.gram_multiplier(quadratic.weights)
         # With a dense A it runs only in the hope of a few iterations, and a factor stands by.
         self._on_trial = isinstance(quadratic.design, Dense) and budget < 2**62
+        if self._on_trial and self._roughness_is_lost():
+            self._budget = 0
 
     @property
     def block(self) -> int:
@@ -57,6 +62,13 @@ class Krylov(Descent):
             return (free / self.scale.square()).mul
         reciprocal = free / self.scale
         return lambda r: sharpen(r * reciprocal).mul_(reciprocal)
+
+    def _roughness_is_lost(self) -> bool:
+        """Whether H damps a rough signal, as under a smooth A. Iterations then lose to a factor."""
+        topology, scale = self.quadratic.topology, self.scale.expand(self._frame.count, -1)
+        rough = topology.laplacian_product(scale.new_ones(topology.num_edges), random_signs(scale))
+        response = dot(rough / scale, self.product(rough / scale))
+        return bool((response < _ROUGH_RESPONSE * dot(rough, rough)).all())
 
     @cached_property
     def _sharpening(self) -> Multiplier | None:
