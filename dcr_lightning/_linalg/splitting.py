@@ -4,6 +4,7 @@ A step is one product of matrices for the whole batch. A few of them in float32 
 face, for much less than the active-set method takes to build it up.
 """
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -34,7 +35,10 @@ class Splitting:
         rows = max(1, _CACHED // q.shape[1])
         parts = q.split(rows)
         bounds = (v.split(rows) if len(v) > 1 else [v] * len(parts) for v in (lower, upper))
-        return torch.cat(list(map(self._part, parts, *bounds)))
+        result = torch.from_numpy(np.empty(q.shape))  # NumPy's large pages are faster to fill.
+        for place, guess in zip(result.split(rows), map(self._part, parts, *bounds), strict=True):
+            place.copy_(guess)
+        return result
 
     def _part(self, q: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
         scale = self._scale

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.linalg import vecdot, vector_norm
 
 from dcr_lightning._graph import Topology
+from dcr_lightning._linalg.vectors import inner, into
 from dcr_lightning._problem.design import Design
 from dcr_lightning._problem.feasible import Box, Simplices
 from dcr_lightning._problem.gauge import Gauge, unit
@@ -65,9 +66,10 @@ class Quadratic:
     def smoothing(self, x: Tensor) -> Tensor:
         """αPx, in each channel."""
         if self.design.channels == 1:
-            return self.alpha * self.penalty.product(self.topology, self.edge_weight, x)
+            image = self.penalty.product(self.topology, self.edge_weight, x)
+            return into(image, torch.mul, self.alpha)
         image = self.penalty.product(self.topology, self.edge_weight.unsqueeze(-2), self.split(x))
-        return self.alpha * image.mT.flatten(-2)
+        return into(image.mT.flatten(-2), torch.mul, self.alpha)
 
     def objective(self, x: Tensor, misfit: Tensor | None = None) -> Tensor:
         """f(x). Pass `misfit` = Ax − b if it is at hand."""
@@ -85,8 +87,9 @@ class Quadratic:
     def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """λ, the objective and the gradient at x, from one product with each matrix."""
         misfit, lam, pull = self.design.fit(x, self.b, self.weights)
-        rest = self.smoothing(x) + self.l1
-        twice, gradient = vecdot(lam, misfit) + vecdot(x, rest + self.l1), pull + rest
+        rest = self.smoothing(x)
+        twice = inner(lam, misfit) + inner(x, rest) + 2 * self.l1.squeeze(-1) * x.sum(-1)
+        gradient = into(into(rest, torch.add, self.l1), torch.add, pull)
         if self.ridge is not None:
             departure = self._departure(x)
             spring = self.ridge * departure
@@ -184,7 +187,7 @@ class Quadratic:
     @cached_property
     def gauge(self) -> Gauge:
         if self.lower is None and self.upper is None:
-            violation = self.linear_term.clamp(min=0) / self.scale
+            violation = into(self.linear_term.clamp(min=0), torch.div, self.scale)
         else:
             x = self.feasible.clamp(torch.zeros_like(self.linear_term))
             violation = self.feasible.violation(x, self.gradient(x), self.scale)

@@ -227,7 +227,7 @@ class Judge:
         pull = quadratic.feasible.multiplier(x, point.gradient)
         numbers = [*self.norms(quadratic.feasible, scale, x, pull), point.objective]
         if self.survey.blind:
-            numbers.append(dot(x, point.gradient + quadratic.linear_term)[:, 0])
+            numbers.append((dot(x, point.gradient) + dot(x, quadratic.linear_term))[:, 0])
         values = read(*numbers)
         if self.survey.blind:  # The Rayleigh quotient of x.
             self.observe(rows, values[1] ** 2 / np.abs(values[5]))
@@ -237,9 +237,8 @@ class Judge:
         """Here no product with A is needed, and the gauge holds the norms."""
         quadratic, nothing = self.quadratic, np.zeros(self.count)
         gradient, objective = -quadratic.linear_term, quadratic.gauge.data.square() / 2
-        self.best = Point(
-            torch.zeros_like(gradient), -quadratic.weights * quadratic.b, objective, gradient
-        )
+        x = gradient.new_zeros(()).expand_as(gradient)
+        self.best = Point(x, -quadratic.weights * quadratic.b, objective, gradient)
         self.marks = self.measure(
             self.all, np.array([self._initial, nothing, self._initial, nothing])
         )
@@ -255,5 +254,6 @@ def _without_dust(feasible: Box, x: Tensor, scale: Tensor) -> Tensor:
     largest = share * size.amax(-1, keepdim=True)
     scaled = share * size.mul_(scale).amax(-1, keepdim=True)
     slack = torch.div(scaled, scale, out=size).clamp_(max=largest)
-    x = x.where(feasible.above(x) > slack, 0 if feasible.lower is None else feasible.lower)
-    return x if feasible.upper is None else x.where(feasible.upper - x > slack, feasible.upper)
+    if feasible.upper is not None:
+        x = x.where(feasible.upper - x > slack, feasible.upper)
+    return torch.where(feasible.above(x) > slack, x, feasible.bounds(x)[0], out=slack)

@@ -54,8 +54,13 @@ class ActiveSet(Method):
         # Later rounds refine from a true gradient, whose accuracy the dual would lose.
         first = not judge.iterations[rows].any()
         guess = self._guess(start, gradient, lower, upper, limit) if first else None
-        (start, gradient), dual = guess or (start, gradient), first and not guess
-        x, rounds, (pivots, probed) = self._solve(start, gradient, lower, upper, limit, dual)
+        if guess is None:
+            x, rounds, (pivots, probed) = self._solve(start, gradient, lower, upper, limit, first)
+        else:
+            x, (rounds, (pivots, probed)) = (
+                guess[0],
+                _run(self._hessian, *guess, lower, upper, limit),
+            )
         judge.iterations[rows] += rounds
         amplification = 1 / np.minimum(np.abs(pivots), probed)
         judge.observe(rows, amplification)
@@ -72,7 +77,7 @@ class ActiveSet(Method):
 
     def _guess(
         self, start: Tensor, gradient: Tensor, lower: Array, upper: Array, limit: Array
-    ) -> tuple[Tensor, Tensor] | None:
+    ) -> tuple[Array, Array] | None:
         """A better start and its gradient, if a sample of the instances shows that it pays."""
         if len(start) < _REPAYS_SAMPLE or not limit.all() or not self._cholesky[1] < _DEFINITE:
             return None
@@ -91,7 +96,9 @@ class ActiveSet(Method):
         if misses(guess.numpy()) > min(free.sum() / 3, misses(start[rows].numpy()) / 2):
             return None
         guess = splitting.guess(q, torch.from_numpy(lower), torch.from_numpy(upper))
-        return guess, torch.addmm(q, guess, self._hessian, beta=-1)
+        slope = np.empty(guess.shape)
+        torch.addmm(q, guess, self._hessian, beta=-1, out=torch.from_numpy(slope))
+        return guess.numpy(), slope
 
     def _solve(
         self, start: Tensor, gradient: Tensor, lower: Array, upper: Array, limit: Array, dual: bool
