@@ -31,7 +31,9 @@ class Frame:
     lanes: bool
 
     def enter(self, v: Tensor) -> Tensor:
-        v, order = torch.atleast_2d(v), self.adjacency.order
+        v, order = v if v.ndim > 1 else v[None], self.adjacency.order
+        if order is None and self.count == 1:
+            return v.contiguous()
         if self.lanes and self.count < WIDTH and v.is_cpu:  # torch is slow to broadcast on a few.
             v = v.expand(self.count, -1)
         if order is not None and self.lanes:
@@ -50,6 +52,8 @@ class Frame:
 
     def by_node(self, v: Tensor) -> Tensor:
         """The kernels' (nodes, channels) array of a tensor that has entered."""
+        if self.count == 1:
+            return v.reshape(-1, self.channels).contiguous()
         v = v.expand(self.count, -1)
         return (v.T if self.lanes else v.reshape(-1, self.channels)).contiguous()
 

@@ -18,7 +18,7 @@ _RUN = 128
 
 def dot(left: Tensor, right: Tensor) -> Tensor:
     """The inner products, as (batch, 1)."""
-    if len(left) == 1:
+    if left.shape[0] == 1:
         return torch.dot(left[0], right[0]).view(1, 1)
     return _sums(left, right, False) if _lanes(left) else (left * right).sum(-1, keepdim=True)
 

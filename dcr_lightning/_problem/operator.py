@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -10,7 +11,8 @@ from dcr_lightning._problem.design import Design
 from dcr_lightning._sparse import Multiplier
 from dcr_lightning._tensors import require_real
 
-_PROBES = 32
+_PROBES = {8: 1.15, 32: 1.5}
+"""How many to take, and the multiple of their own spread that noise may then explain."""
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,8 @@ class MatrixFree(Design):
         level = weights[..., :1]
         if self.operator.gram is None or not weights.numel() or not weights.eq(level).all():
             return super().gram_multiplier(weights)
-        return lambda v: self._call("gram", v, self.shape[1]) * level
+        gram = partial(self._call, "gram", size=self.shape[1])
+        return gram if level.eq(1).all() else lambda v: gram(v) * level
 
     def column_squares(self, weights: Tensor) -> Tensor:
         """An estimate, the mean of (Aᵀ√W z)² over Gaussian z. It is 0 only where the truth is.
@@ -82,16 +85,17 @@ class MatrixFree(Design):
         columns, as under a convolution, they all get their mean.
         """
         generator, roots = torch.Generator().manual_seed(0), weights.sqrt()
-        total = weights.new_zeros(())
-        for _ in range(_PROBES):
-            probe = torch.randn(self.shape[0], generator=generator, device="cpu").to(roots)
-            total = self.adjoint(roots * probe).square() + total
-        mean = total.mean(-1, keepdim=True)
-        spread = (total / mean - 1).square()
-        even = (spread.mean(-1, keepdim=True) < 3 / _PROBES) & (total > mean / 30).all(
-            -1, keepdim=True
-        )
-        return torch.where(even, mean, total) / _PROBES
+        total, taken = weights.new_zeros(()), 0
+        for count, slack in _PROBES.items():
+            for _ in range(count - taken):
+                probe = torch.randn(self.shape[0], generator=generator, device="cpu").to(roots)
+                total = self.adjoint(roots * probe).square() + total
+            mean, taken = total.mean(-1, keepdim=True), count
+            spread = (total / mean - 1).square().mean(-1, keepdim=True)
+            least = total.amin(-1, keepdim=True) / mean
+            if (even := (spread < slack * 2 / count) & (least > (count / 175) ** 2)).all():
+                break
+        return torch.where(even, mean, total) / taken
 
     def check(self) -> None:
         generator = torch.Generator().manual_seed(0)

@@ -43,7 +43,7 @@ class Krylov(Descent):
         self._gram = quadratic.design.gram_multiplier(quadratic.weights)
         # With a dense A it runs only in the hope of a few iterations, and a factor stands by.
         self._on_trial = isinstance(quadratic.design, Dense) and budget < 2**62
-        if self._on_trial and self._roughness_is_lost():
+        if self._on_trial and self._system is None and self._roughness_is_lost():
             self._budget = 0
 
     @property
