@@ -190,9 +190,9 @@ SYNTHETIC = {
     "deblurring-1d": Row(
         "Gaussian deblurring, n = 1000, α = 1e-6",
         partial(workloads.deblurring, 1000),
-        ("piqp-sparse",),
+        ("nnls", "piqp-sparse", "lbfgsb"),
         {FASTEST: 1},
-        ("piqp-dense", "nnls", "osqp", "moreau", "lbfgsb"),
+        ("piqp-dense", "osqp", "moreau"),
     ),
     "sparse-512": Row(
         "512 × 512 grid, 1% observed",

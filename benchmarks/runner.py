@@ -11,7 +11,7 @@ from benchmarks.rows import ROWS, Row
 from benchmarks.solvers import OURS, SOLVERS
 from benchmarks.trial import REST, ROOT, Result, Trial, digest
 from benchmarks.work import Work
-from benchmarks.worker import LONG_RUN, TURN_SECONDS, Job, medians
+from benchmarks.worker import TURN_SECONDS, Job, medians
 from dcr_lightning._io.atomic import atomic_path
 
 TOLERANCES = Path(__file__).with_name("tolerances.json")
@@ -19,7 +19,7 @@ START, RANKS, GROWTH = "start", "ranks", "growth"
 """What is measured of the library alone, and stored beside the rows."""
 FEWEST_TURNS, MOST_TURNS = 3, 9
 GROWN = 10.0
-_TURNS_SECONDS = 5.0  # A row has as many turns as fit in this.
+_TURNS_SECONDS = 20.0  # A row has as many turns as fit in this.
 _CONTENDING = 2.0  # A peer within this factor of the fastest may be the fastest.
 _SHORTEST, _LONGEST = 5.0, 300.0  # Caps, in seconds.
 _MARGIN = 1.05  # A cap is this far beyond the time that settles a comparison.
@@ -170,7 +170,7 @@ def _settle(trial: Trial, row: Row, folder: Path, results: dict[str, Result]) ->
         for solver, run in runs.items()
         if solver == OURS
         or results[solver]["seconds"] <= limit
-        or (solver in row.targets and run < LONG_RUN / 2)
+        or (solver in row.targets and run < _TURNS_SECONDS / (FEWEST_TURNS + 1))
     ]
     count = int(_TURNS_SECONDS / sum(REST + max(runs[s], TURN_SECONDS) for s in solvers))
     if count < FEWEST_TURNS or all("turns" in results[solver] for solver in solvers):
