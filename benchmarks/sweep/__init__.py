@@ -4,10 +4,11 @@ import warnings
 
 import numpy as np
 
-from benchmarks.sweep import awkward, large, small
+from benchmarks.sweep import awkward, large, positive, small
 from benchmarks.sweep.verdict import Verdict
 
-_FAMILIES = [large.judge] + [awkward.judge] * 4 + [small.judge] * 96
+_FAMILIES = [large.judge] + [awkward.judge] * 4 + [small.judge] * 45
+_FAMILIES += [positive.judge] + [small.judge] * 50
 
 
 def judge(seed: int) -> Verdict:

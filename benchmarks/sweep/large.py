@@ -47,7 +47,7 @@ def constant(rng: Generator) -> Drawn:
     else:
         A = scipy.sparse.csr_array((np.ones(n), (np.arange(n) // 4, np.arange(n))))
         b = A.sum(1)
-        A = _operator(A) if kind == "operator" else A
+        A = as_operator(A) if kind == "operator" else A
     return call | {"A": A, "b": b, "graph": graph, "alpha": 10 ** rng.uniform(-4, 2)}, np.ones(n)
 
 
@@ -91,7 +91,7 @@ def planted(rng: Generator) -> Drawn:
     pull = alpha * (graph.laplacian() @ torch.from_numpy(x)).numpy() + l1 - rng.random(n) * (x == 0)
     blur = scipy.sparse.diags_array([0.3, 1, 0.3], offsets=[-1, 0, 1], shape=(n, n)).tocsc()
     b = blur @ x + scipy.sparse.linalg.spsolve(blur, pull)
-    A = (blur, _operator(blur), blur.toarray() if n < 1000 else blur)[rng.integers(3)]
+    A = (blur, as_operator(blur), blur.toarray() if n < 1000 else blur)[rng.integers(3)]
     return {"A": A, "b": b, "graph": graph, "alpha": alpha, "l1": l1}, x
 
 
@@ -115,8 +115,8 @@ def _seeds(rng: Generator, n: int) -> np.ndarray:
     return 1.0 * (rng.permutation(n) < rng.choice([1, 6, n // 20]))
 
 
-def _operator(A: scipy.sparse.sparray) -> dcr.Operator:
-    def times(matrix: scipy.sparse.sparray, rows: torch.Tensor) -> torch.Tensor:
+def as_operator(A: scipy.sparse.sparray | np.ndarray) -> dcr.Operator:
+    def times(matrix: scipy.sparse.sparray | np.ndarray, rows: torch.Tensor) -> torch.Tensor:
         return torch.from_numpy(rows.numpy() @ matrix)
 
     return dcr.Operator(lambda x: times(A.T, x), lambda y: times(A, y), A.shape)

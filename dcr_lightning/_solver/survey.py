@@ -65,10 +65,13 @@ class Survey:
             possible = np.fmax(possible, self.uneven * contrast)
             self._require_penalty(numbers[8])
         feared = np.maximum(self.exposed, np.maximum(possible, stiffness))
-        # Fewer rows than nodes leave free a mode whose eigenvalue in L is about m/n of a degree.
-        scarcity = quadratic.design.shape[1] / observed.clip(1) * self.blind
-        unheld = np.fmax(self.exposed, ratio.clip(1, _UNEVEN)) * scarcity
-        feared = np.where(scarcity > 1, np.fmax(feared, unheld), feared)
+        if self.blind:
+            # Few rows leave free a mode whose eigenvalue in L is about m/n of a degree.
+            scarcity = (quadratic.design.shape[1] / observed.clip(1)).clip(1)
+            unheld = np.fmax(self.exposed, ratio.clip(1, _UNEVEN)) * scarcity
+            # About so many columns are alike, as under a positive A. Little holds them apart.
+            alike = np.fmin((self.initial / self.data) ** 2, quadratic.design.shape[1])
+            feared = np.fmax(feared, np.fmax(unheld, alike))
         self.feared = np.fmax(feared, self._feared_of_penalty(contrast))
         """An amplification that the true one is unlikely to exceed by much."""
         first = min(self._eps ** (-2 / 3), _LOST / self._eps)

@@ -75,8 +75,8 @@ def test_a_request_that_cannot_be_met_is_refused(tmp_path, capsys, arguments, ca
 
 
 def test_a_lone_peer_that_is_not_accurate_is_shown_with_no_ratio(folder):
-    runner.store(folder / "deblurring-1d/ours.json", run(0.05))
-    runner.store(folder / "deblurring-1d/piqp-sparse.json", run(0.1, status="inaccurate"))
+    runner.store(folder / "few-chain/ours.json", run(0.05))
+    runner.store(folder / "few-chain/piqp-sparse.json", run(0.1, status="inaccurate"))
     report.write(folder, [])
     own = (folder / "targets.md").read_text("utf-8")
-    assert "| 50 ms | PIQP sparse | 100 ms, not accurate |  |  | 1× | not judged |" in own
+    assert "| 50 ms | PIQP sparse | 100 ms, not accurate |  |  | 1.41× | not judged |" in own

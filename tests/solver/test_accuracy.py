@@ -15,7 +15,7 @@ from sklearn.datasets import load_wine
 import dcr_lightning as dcr
 from benchmarks import sweep
 from benchmarks.field import nearest
-from benchmarks.sweep import graphs, large, oracle
+from benchmarks.sweep import graphs, large, oracle, positive
 from dcr_lightning._linalg.graded import Graded
 from dcr_lightning._pseudoinverse import solves
 from dcr_lightning._solver import faces, single
@@ -333,6 +333,19 @@ def test_many_solutions_beside_a_weak_cut_show_in_the_error():
     close(s.x, s.x[[0, 3]].repeat_interleave(3))
     close(s.x[0] + s.x[3], 1.0)
     assert s.error > 1e-3
+
+
+@pytest.mark.parametrize("seed", [4, 7, 10])
+def test_one_mode_of_a_positive_matrix_does_not_hide_the_rest(seed):
+    verdict = positive.judge(seed)
+    assert verdict.right
+    assert verdict.error < 2e-7
+
+
+@pytest.mark.parametrize("seed", [91, 322, 323])
+def test_a_sparse_factor_serves_rows_that_hardly_read_its_last_node(seed):
+    verdict = positive.judge(seed)
+    assert (verdict.right, verdict.method) == (True, "sparse-cholesky")
 
 
 def test_x_has_the_digits_that_forming_the_hessian_loses():

@@ -51,15 +51,18 @@ class _State:
     stalled: Array
     """The steps since the residual last halved. Rounding can feign a gain for ever."""
 
-    def record(self, step: Step, marks: Marks, eps: float) -> None:
+    def record(self, step: Step, marks: Marks, tol: float) -> None:
         """A short step that gains nothing still shrinks the face, so it counts for little."""
+        eps = torch.finfo(self.x.dtype).eps
         self.marks, self.gained = marks, self.gained + step.gain
         halved = marks.residual < self.lowest / 2
         real, self.stalled = halved | (step.gain > eps * self.gained), ~halved * (self.stalled + 1)
         short = (step.length >= 0) & (step.length < 1)
         self.strikes = np.where(real, 0, self.strikes + np.where(short, 0.05, 1))
         self.lowest = np.fmin(self.lowest, marks.residual)
-        patient = (self.strikes < _PATIENCE) & (self.stalled < 100 + 3 * self.x.shape[-1])
+        # Within the tolerance, the certificate is a surer way on than more steps.
+        longest = np.where(self.lowest <= tol, 2 * _PATIENCE, 100 + 3 * self.x.shape[-1])
+        patient = (self.strikes < _PATIENCE) & (self.stalled < longest)
         self.running = self.running & (marks.residual > marks.target) & patient
 
 
@@ -194,7 +197,7 @@ class Descent(Method):
         pull = feasible.multiplier(state.x, state.gradient)
         judge.observe(rows, step.amplification)
         judge.iterations[rows] += running
-        state.record(step, self._marks(judge, rows, state.x, pull), torch.finfo(x.dtype).eps)
+        state.record(step, self._marks(judge, rows, state.x, pull), judge.tol)
         state.running &= judge.steps_left(rows) > 0
         if judge.monitor is not None:
             points = self.leave(state.x)[flags(running, x)[:, 0]]

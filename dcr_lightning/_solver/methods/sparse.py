@@ -148,8 +148,11 @@ def _assembled(quadratic: Quadratic) -> tuple[Array, ...]:
         pairs.append(np.stack([columns, n + rows]))
         entries.append(pick(quadratic.weights.sqrt(), torch.from_numpy(rows)) * values)
         # αP alone is singular. This floor balances its own error against the rounding it prevents.
-        diagonal = [quadratic.graph_diagonal, -weight.new_ones(m)]
-        least = [least[0] + 1e-10 * quadratic.data_diagonal, weight.new_full((m,), -torch.inf)]
+        # The last pivot stands for its whole component, even at a node that A hardly reads.
+        graph, data = quadratic.graph_diagonal, quadratic.data_diagonal
+        data = data.maximum(data.mean(-1, keepdim=True).minimum(1e4 * graph))
+        diagonal = [graph, -weight.new_ones(m)]
+        least = [least[0] + 1e-10 * data, weight.new_full((m,), -torch.inf)]
     return np.concatenate(pairs, axis=1), *map(_side_by_side, (entries, diagonal, least))
 
 
