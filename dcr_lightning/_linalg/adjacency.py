@@ -15,9 +15,10 @@ class Adjacency:
     """
 
     def __init__(self, edges: Array, n: int) -> None:
-        self._lists = _neighbours(np.ascontiguousarray(edges), n)
-        order, self.depth, components = _breadth_first(*self._lists[:2])
+        self._lists = _neighbours(edges, n)
+        order, self.depth = np.empty(n, np.int64), np.zeros(n, np.int64)
         """The breadth-first level of each node, counted on from one component to the next."""
+        components = _breadth_first(*self._lists[:2], order, self.depth)
         place = np.empty(n, np.int64)
         place[order] = np.arange(n)
         self.order: Indices | None = None
@@ -26,7 +27,7 @@ class Adjacency:
         """The new number of each node, likewise."""
         if np.abs(edges[0] - edges[1]).sum() > 2 * np.abs(place[edges[0]] - place[edges[1]]).sum():
             self.order, self.place = Indices(order), Indices(place)
-            self._lists = _neighbours(np.ascontiguousarray(place[edges]), n)
+            self._lists = _neighbours(place[edges], n)
         self._cycles = edges.shape[1] - n + components
         self._ordering: Ordering | None = None
 
@@ -55,31 +56,33 @@ class Adjacency:
         return Csr(offsets, columns, weight.take(edge.view(np.int32), axis=1).ravel())
 
 
-@kernel
 def _neighbours(edges: Array, n: int) -> tuple[Array, Array, Array]:
     """Offsets, columns, and the edge that each entry stands for."""
     offsets = np.zeros(n + 2, np.uint32)
     columns, edge = np.empty(edges.size, np.uint32), np.empty(edges.size, np.uint32)
+    _list_neighbours(np.ascontiguousarray(edges), offsets, columns, edge)
+    return offsets[:-1], columns, edge
+
+
+@kernel
+def _list_neighbours(edges: Array, offsets: Array, columns: Array, edge: Array) -> None:
     for e in range(edges.shape[1]):
         offsets[edges[0, e] + 2] += 1
         offsets[edges[1, e] + 2] += 1
-    for i in range(n):
+    for i in range(len(offsets) - 2):
         offsets[i + 2] += offsets[i + 1]
     for e in range(edges.shape[1]):
         for end in range(2):
             slot = offsets[edges[end, e] + 1]
             columns[slot], edge[slot] = edges[1 - end, e], e
             offsets[edges[end, e] + 1] += 1
-    return offsets[:-1], columns, edge
 
 
 @kernel
-def _breadth_first(offsets: Array, columns: Array) -> tuple[Array, Array, int]:
-    """Each component is searched twice, the second time from the far end of the first."""
-    n = len(offsets) - 1
-    order, depth, done = np.empty(n, np.int64), np.zeros(n, np.int64), signed(0)
-    components = 0
-    for root in range(n):
+def _breadth_first(offsets: Array, columns: Array, order: Array, depth: Array) -> int:
+    """Counts the components. Each is searched twice, the second time from the first's far end."""
+    done, components = signed(0), 0
+    for root in range(len(order)):
         if not depth[root]:
             components += 1
             level = depth[order[done - 1]] + 1 if done else 1
@@ -87,7 +90,7 @@ def _breadth_first(offsets: Array, columns: Array) -> tuple[Array, Array, int]:
             for place in range(done, end):
                 depth[order[place]] = 0
             done = _search(offsets, columns, order[end - 1], level, done, order, depth)
-    return order, depth, components
+    return components
 
 
 @helper

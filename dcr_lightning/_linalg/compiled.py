@@ -1,6 +1,8 @@
 """Plain functions on arrays, compiled by numba when they are first called and cached on disk.
 
-A kernel is always called with the same types: contiguous arrays, as `host` makes them.
+A kernel is always called with the same types: contiguous arrays, as `host` makes them. It
+returns no array, but fills the caller's: numba runs Python to hand one back, and crashes if Ctrl-C
+raises there.
 """
 
 import math

@@ -47,18 +47,18 @@ class Level:
     def coarsening(self) -> Coarsening | None:
         """None once no node has an edge."""
         graph, parent = self.graph, np.arange(self.size, dtype=np.int32)
-        volume = _strongest(*graph)
+        _strongest(*graph, volume := np.zeros(self.size))
         for passes in range(1, _MOST_PASSES + 1):
-            group, count = _pair(*graph, volume)
-            if not count:
+            group = np.full(len(volume), -1, np.int32)
+            if not (count := _pair(*graph, volume, group)):
                 return None
-            members = Csr(*_members(group, count))
-            graph = Csr(*_contract(*graph, group, members.offsets, members.columns))
+            members = _members(group, count)
+            graph = _contracted(graph, group, members)
             volume = csr_product(members, volume[:, None]).ravel()
             parent = np.append(group, np.int32(-1))[parent]
             if passes > 1 and _SHRINKAGE * len(graph.values) <= len(self.graph.values):
                 break
-        return Coarsening(Level(graph), Csr(*_members(parent, count)), parent)
+        return Coarsening(Level(graph), _members(parent, count), parent)
 
     def sweep(self, lanes: int, work: float, by_lanes: bool) -> Sweep:
         """A sweep of about `work` multiplications. It may be shared among threads `by_lanes`."""
@@ -68,25 +68,34 @@ class Level:
         return last[1]
 
 
+def _members(group: Array, count: int) -> Csr:
+    offsets, nodes = np.zeros(count + 2, np.uint32), np.empty(len(group), np.uint32)
+    _list_members(group, offsets, nodes)
+    return Csr(offsets[:-1], nodes[: offsets[-1]], np.ones(offsets[-1]))
+
+
+def _contracted(graph: Csr, group: Array, members: Csr) -> Csr:
+    """The graph of the groups."""
+    offsets, columns, weights = np.zeros_like(members.offsets), *map(np.empty_like, graph[1:])
+    _contract(*graph, group, *members[:2], offsets, columns, weights)
+    return Csr(offsets, columns[: offsets[-1]], weights[: offsets[-1]])
+
+
 @kernel
-def _strongest(offsets: Array, columns: Array, weights: Array) -> Array:
-    result = np.zeros(len(offsets) - 1)
+def _strongest(offsets: Array, columns: Array, weights: Array, result: Array) -> None:
     for i in range(len(result)):
         for e in range(offsets[i], offsets[i + 1]):
             result[i] = max(result[i], weights[e])
-    return result
 
 
 @kernel
-def _pair(offsets: Array, columns: Array, weights: Array, volume: Array) -> tuple[Array, int]:
-    """Each node's group, and their number. A node of no volume gets −1.
+def _pair(offsets: Array, columns: Array, weights: Array, volume: Array, group: Array) -> int:
+    """Fill in each node's group, and count them. A node of no volume keeps its −1.
 
     A node takes its strongest neighbour that is still single. If none is strong, it joins the group
     of its strongest, so that the leaves of a hub coarsen too.
     """
-    group, count = np.empty(len(volume), np.int32), 0
-    for i in range(len(volume)):
-        group[i] = -1
+    count = 0
     for i in range(len(volume)):
         if group[i] >= 0 or not volume[i]:
             continue
@@ -103,32 +112,28 @@ def _pair(offsets: Array, columns: Array, weights: Array, volume: Array) -> tupl
         else:
             group[i] = group[i if single < 0 else single] = count
             count += 1
-    return group, count
+    return count
 
 
 @kernel
-def _members(group: Array, count: int) -> tuple[Array, Array, Array]:
-    offsets = np.zeros(count + 2, np.uint32)
+def _list_members(group: Array, offsets: Array, nodes: Array) -> None:
     for i in range(len(group)):
         offsets[group[i] + 2] += group[i] >= 0
-    for g in range(count):
+    for g in range(len(offsets) - 2):
         offsets[g + 2] += offsets[g + 1]
-    nodes, ones = np.empty(offsets[-1], np.uint32), np.empty(offsets[-1])
     for i in range(len(group)):
         if group[i] >= 0:
-            nodes[offsets[group[i] + 1]], ones[offsets[group[i] + 1]] = i, 1.0
+            nodes[offsets[group[i] + 1]] = i
             offsets[group[i] + 1] += 1
-    return offsets[:-1], nodes, ones
 
 
 @kernel
 def _contract(
-    offsets: Array, columns: Array, weights: Array, group: Array, starts: Array, nodes: Array
-) -> tuple[Array, Array, Array]:
-    """The graph of the groups, whose nodes are listed by `starts` and `nodes`."""
+    offsets: Array, columns: Array, weights: Array, group: Array, starts: Array, nodes: Array,
+    new_offsets: Array, new_columns: Array, new_weights: Array,
+) -> None:  # fmt: skip
     count, filled = len(starts) - 1, 0
-    new_offsets, slot = np.zeros(count + 1, np.uint32), np.zeros(count, np.uint32)
-    new_columns, new_weights = np.empty(len(columns), np.uint32), np.empty(len(columns))
+    slot = np.zeros(count, np.uint32)
     for g in range(count):
         for place in range(starts[g], starts[g + 1]):
             for e in range(offsets[nodes[place]], offsets[nodes[place] + 1]):
@@ -142,4 +147,3 @@ def _contract(
                     filled += 1
                     slot[other] = filled
         new_offsets[g + 1] = filled
-    return new_offsets, new_columns[:filled], new_weights[:filled]

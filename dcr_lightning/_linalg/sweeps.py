@@ -22,7 +22,8 @@ class Sweep:
         size, by_lanes = len(graph.offsets) - 1, by_lanes and lanes > _LANES
         chunks = 1 if by_lanes else int(np.clip(work // SHARED_WORK, 1, _MOST_CHUNKS))
         self._graph, self._length = graph, max(64, -(-size // chunks))
-        self._colours = _colour(*graph[:2], self._length)
+        self._colours = np.zeros(-(-size // self._length), np.int64)
+        _colour(*graph[:2], self._length, self._colours)
         if by_lanes:
             cuts = np.linspace(0, lanes, 2 * (lanes // (2 * _LANES) + 1) + 1).astype(np.int64)
             self._spans = [np.stack(np.broadcast_arrays(0, size, cuts[:-1], cuts[1:]), axis=1)]
@@ -52,17 +53,18 @@ class Sweep:
         """A row for each aggregate of the edges from its nodes to later ones, and those nodes."""
         if self._later is None:
             offsets, *_, middles = self.parted
-            self._later = _later_edges(
-                *self.parted, *members[:2], int((offsets[1:] - middles).sum())
-            )
+            count = int((offsets[1:] - middles).sum())
+            others, nodes = np.empty((2, count), np.uint32)
+            later = np.zeros_like(members.offsets), others, np.empty(count), nodes
+            _later_edges(*self.parted, *members[:2], *later)
+            self._later = later
         return self._later
 
 
 @kernel
-def _colour(offsets: Array, columns: Array, length: int) -> Array:
+def _colour(offsets: Array, columns: Array, length: int, colour: Array) -> None:
     """Greedy colours for chunks of `length` consecutive nodes."""
     n = len(offsets) - 1
-    colour = np.zeros((n + length - 1) // length, np.int64)
     barred = np.zeros(len(colour) + 1, np.int64)
     for chunk in range(1, len(colour)):
         for e in range(offsets[chunk * length], offsets[min(n, (chunk + 1) * length)]):
@@ -70,7 +72,6 @@ def _colour(offsets: Array, columns: Array, length: int) -> Array:
                 barred[colour[columns[e] // length]] = chunk
         while barred[colour[chunk]] == chunk:
             colour[chunk] += 1
-    return colour
 
 
 @kernel
@@ -102,10 +103,9 @@ def _part(
 @kernel
 def _later_edges(
     offsets: Array, columns: Array, weights: Array, middles: Array, starts: Array, members: Array,
-    count: int,
-) -> tuple[Array, Array, Array, Array]:  # fmt: skip
-    ends, values = np.zeros(len(starts), np.uint32), np.empty(count)
-    others, nodes, filled = np.empty(count, np.uint32), np.empty(count, np.uint32), unsigned(0)
+    ends: Array, others: Array, values: Array, nodes: Array,
+) -> None:  # fmt: skip
+    filled = unsigned(0)
     for group in range(len(starts) - 1):
         for place in range(unsigned(starts[group]), unsigned(starts[group + 1])):
             i = members[place]
@@ -113,4 +113,3 @@ def _later_edges(
                 others[filled], values[filled], nodes[filled] = columns[e], weights[e], i
                 filled += unsigned(1)
         ends[group + 1] = filled
-    return ends, others, values, nodes

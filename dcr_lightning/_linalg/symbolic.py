@@ -25,18 +25,28 @@ class Symbolic(NamedTuple):
 
 def block(triangle: Csr, kept: Array) -> Csr:
     """The rows and columns that a mask picks."""
-    return Csr(*_block(*triangle, kept))
+    starts = np.zeros(len(kept) + 1, np.uint32)
+    places, pairs = np.empty((2, len(triangle.columns)), np.uint32)
+    size = _block(*triangle, kept, starts, places, pairs)
+    return Csr(starts[: size + 1], places, pairs)
 
 
 def analysed(lower: Csr) -> Symbolic:
     """For the rows of a matrix's strict lower triangle."""
-    return Symbolic(*_analyse(*lower[:2]))
+    offsets, parent, seen, ends = np.zeros((4, len(lower.offsets)), np.uint32)
+    panels = np.empty(len(offsets), np.int64)
+    count = _count_rows(*lower[:2], parent, seen, ends, offsets, panels)
+    rows = np.empty(offsets[-1], np.uint32)
+    _list_rows(*lower[:2], parent, seen, ends, rows)
+    return Symbolic(offsets.copy(), rows, panels[: count + 1])
 
 
 @kernel
-def _block(offsets: Array, columns: Array, pair: Array, kept: Array) -> tuple[Array, Array, Array]:
-    place, starts = np.empty(len(kept), np.uint32), np.zeros(len(kept) + 1, np.uint32)
-    places, pairs = np.empty(len(columns), np.uint32), np.empty(len(columns), np.uint32)
+def _block(
+    offsets: Array, columns: Array, pair: Array, kept: Array, starts: Array, places: Array,
+    pairs: Array,
+) -> int:  # fmt: skip
+    place = np.empty(len(kept), np.uint32)
     size = count = 0
     for i in range(len(kept)):
         place[i], size = size, size + kept[i]
@@ -47,15 +57,16 @@ def _block(offsets: Array, columns: Array, pair: Array, kept: Array) -> tuple[Ar
                     places[count], pairs[count] = place[columns[e]], pair[e]
                     count += 1
             starts[place[i] + 1] = count
-    return starts[: size + 1], places, pairs
+    return size
 
 
 @kernel
-def _analyse(starts: Array, columns: Array) -> tuple[Array, Array, Array]:
-    """It walks the paths twice: to count each column's rows, and to list them."""
+def _count_rows(
+    starts: Array, columns: Array, parent: Array, seen: Array, ends: Array, offsets: Array,
+    panels: Array,
+) -> int:  # fmt: skip
+    """Fill the tree, the offsets and the panels, and count those. `ends` gets the offsets too."""
     n = len(starts) - 1
-    parent, seen = np.empty(n, np.uint32), np.empty(n, np.uint32)
-    ends, panels = np.zeros(n + 1, np.uint32), np.empty(n + 1, np.int64)
     for k in range(n):
         parent[k], seen[k] = n, k
         for e in range(starts[k], starts[k + 1]):
@@ -64,15 +75,22 @@ def _analyse(starts: Array, columns: Array) -> tuple[Array, Array, Array]:
                 seen[j], parent[j] = k, min(parent[j], k)
                 ends[j] += 1
                 j = parent[j]
-    offsets, count = np.zeros(n + 1, np.uint32), 0
+    count = 0
     for j in range(n):
         offsets[j + 1] = offsets[j] + ends[j]
         alike = j > 0 and parent[j - 1] == j and offsets[j] - offsets[j - 1] == ends[j] + 1
         if not alike or j == panels[count - 1] + PANEL:
             panels[count], count = j, count + 1
         ends[j] = offsets[j]
-    rows, panels[count] = np.empty(offsets[n], np.uint32), n
-    for k in range(n):
+    panels[count] = n
+    return count
+
+
+@kernel
+def _list_rows(
+    starts: Array, columns: Array, parent: Array, seen: Array, ends: Array, rows: Array
+) -> None:
+    for k in range(len(starts) - 1):
         seen[k] = k
         for e in range(starts[k], starts[k + 1]):
             j = columns[e]
@@ -80,4 +98,3 @@ def _analyse(starts: Array, columns: Array) -> tuple[Array, Array, Array]:
                 seen[j], rows[unsigned(ends[j])] = k, k
                 ends[j] += 1
                 j = parent[j]
-    return offsets, rows, panels[: count + 1]

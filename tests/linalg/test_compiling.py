@@ -1,6 +1,7 @@
 """Compilation and threads, in the places that a solve is run from."""
 
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -22,7 +23,9 @@ PACKAGE = Path(dcr.__file__).parent
 TINY_KERNEL = """
 import numpy as np
 from dcr_lightning._linalg.levels import _strongest
-print(_strongest(np.array([0, 2], np.uint32), np.zeros(2, np.uint32), np.array([1.0, 3.0]))[0])
+result = np.zeros(1)
+_strongest(np.array([0, 2], np.uint32), np.zeros(2, np.uint32), np.array([1.0, 3.0]), result)
+print(result[0])
 print(len(_strongest._dispatcher.stats.cache_hits))
 """
 
@@ -120,3 +123,35 @@ def test_ctrl_c_cancels_the_work_to_come(monkeypatch, openmp):
         threads.for_each(work, range(2000))
     assert 10 < len(done) < 1000
     assert len(workers) == 2
+
+
+def test_a_signal_during_a_kernel_raises_its_own_error():
+    """The timer's handler raises as Ctrl-C's does. In a process of its own, since it may crash."""
+    script = """
+import signal
+import numpy as np
+from dcr_lightning._linalg.adjacency import _neighbours
+
+edges = np.random.default_rng(0).integers(10**5, size=(2, 10**6))
+_neighbours(edges, 10**5)
+signal.signal(signal.SIGALRM, signal.default_int_handler)
+for _ in range(5):
+    try:
+        signal.setitimer(signal.ITIMER_REAL, 0.002)
+        while True:
+            _neighbours(edges, 10**5)
+    except KeyboardInterrupt:
+        print("stopped")
+"""
+    done = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, check=True
+    )
+    assert done.stdout.split() == ["stopped"] * 5
+
+
+def test_no_kernel_returns_an_array():
+    """That is what makes a signal safe in all of them."""
+    sources = "".join(p.read_text("utf-8") for p in Path(threads.__file__).parents[1].rglob("*.py"))
+    returned = re.findall(r"@(?:kernel|ordered)\ndef [^)]*\) -> ([^:]*):", sources)
+    assert len(returned) > 30
+    assert [kind for kind in returned if "Array" in kind] == []

@@ -53,10 +53,8 @@ class Nodes(Descent):
         self.exact = self._system.direct is not None
         self._omega, self._sweeps_pay = 1.0, False
         if isinstance(self._system, ScalarNodes | BlockNodes):
-            omega = _first_omega(self._system)
-            self._sweeps_pay = (omega - 1) ** _SWEEPS < _BLOCK_GAIN and not isinstance(
-                design, Mixing
-            )
+            omega, scalar = _first_omega(self._system), isinstance(self._system, ScalarNodes)
+            self._sweeps_pay = scalar and (omega - 1) ** _SWEEPS < _BLOCK_GAIN
             self._omega = omega if self._sweeps_pay else min(omega, _OMEGA)
 
     @property
