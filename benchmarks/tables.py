@@ -44,7 +44,7 @@ _METHOD = {
     "as it is accurate, which favours it.",
     "Time": "Each solver has its own process. A time is the median after a warm-up, which takes in "
     f"any compiling, or one run for a peer that takes over {LONG_RUN:.0f} s.",
-    "Turns": f"Where runs are short, the library and the peers near the fastest then take "
+    "Turns": f"Where runs take a few seconds at most, the library and its main peers then take "
     f"{FEWEST_TURNS} to {MOST_TURNS} turns each, so that a slow spell of the machine falls on all. "
     "The time is then the median over the turns, and the spread is the middle half of the turns' "
     "speed-ups.",

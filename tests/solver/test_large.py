@@ -12,7 +12,9 @@ from torch.overrides import TorchFunctionMode
 
 import dcr_lightning as dcr
 from dcr_lightning._linalg import compiled
+from dcr_lightning._linalg.sweeps import Sweep
 from dcr_lightning._solver.methods.descent import Descent
+from dcr_lightning._solver.methods.nodes import Nodes
 from tests.solver.helpers import close, randn, relative_error
 
 SIDE = 70
@@ -141,6 +143,43 @@ def test_gradients_reach_the_parameter_of_an_operator():
     assert x(*given).any()
     assert torch.autograd.gradcheck(x, given)
     close(torch.vmap(x, (None, 0))(*given), x(*given))
+
+
+@pytest.mark.parametrize("smooth", [True, False])
+def test_a_smooth_dense_matrix_gets_no_trial_of_iterations(monkeypatch, smooth):
+    n, steps, step = 1600, [], Descent._step
+    monkeypatch.setattr(Descent, "_step", lambda *given: steps.append(step(*given)))
+    distance = torch.linspace(0, n, 2400).double()[:, None] - torch.arange(n)
+    A = (-((distance / 4) ** 2)).exp() if smooth else randn(2400, n)
+    b, graph = A @ randn(n, seed=1).clamp(min=0), dcr.Graph.chain(n)
+    s = dcr.solve(A, b, graph, 0.01)
+    assert (not steps, s.method) == (smooth, "cg+active-set" if smooth else "cg")
+    certify(scipy.sparse.csr_array(A.numpy()), b, s.x, graph, 0.01)
+
+
+def test_sweeps_learn_their_over_relaxation(monkeypatch):
+    points, sweeps, sweep = randn(300, 2).numpy(), [], Sweep.__call__
+    monkeypatch.setattr(Sweep, "__call__", lambda *given: sweeps.append(sweep(*given)))
+    given = (
+        None,
+        randn(400, 300),
+        dcr.Graph.from_points(points, 6),
+        0.3,
+        randn(400, 300, seed=1) > -0.5,
+    )
+    x, learning = dcr.solve(*given).x, len(sweeps)
+    monkeypatch.setattr(Nodes, "_learn", lambda *_: None)
+    close(dcr.solve(*given).x, x, 1e-8)
+    assert 0 < learning < 0.8 * (len(sweeps) - learning)
+
+
+def test_inference_mode_leaves_large_inputs_and_results_as_they_are():
+    b, graph = randn(3, 40_000), dcr.Graph.chain(40_000)
+    x, problem = b.abs(), dcr.Problem(None, b.clone(), graph, 0.5, l1=0.1)
+    expected = problem.kkt_residual(x)
+    with torch.inference_mode():
+        close(problem.kkt_residual(x), expected)
+    assert x.equal(b.abs())
 
 
 @pytest.mark.parametrize("even", [True, False])
