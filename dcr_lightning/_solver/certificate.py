@@ -31,7 +31,10 @@ def certify(judge: Judge, method: Method, rows: Array) -> Array:
     """
     # The amplification is in the units of H. Only the maximum principle carries it to those of x.
     survey, unfit = judge.survey, judge.survey.spread & (not judge.quadratic.is_monotone)
-    share = np.where(survey.spread | (judge.amplification > _ROUGH), 0.1, 1) * ~unfit
+    rough = judge.amplification > _ROUGH
+    if survey.blind and rough.any():  # A heavy row and a cut may compound, past the bound of each.
+        unfit = unfit | (rough & (survey.heavy | survey.uneven))
+    share = np.where(survey.spread | rough, 0.1, 1) * ~unfit
     wanted = (judge.doubtful(share) & (judge.marks.residual <= judge.tol))[rows]
     if not wanted.any():
         return wanted
@@ -56,8 +59,8 @@ def certify(judge: Judge, method: Method, rows: Array) -> Array:
     fits = 2 * judge.objective[rows] <= explained
     if (singular := wanted & fits & (excess > 0) & (terms == 0)).any():
         # Bounds may yet fix it, if few entries are off them. So it must be right on its own face.
-        rough = measured * judge.marks.step[rows] > judge.promise / 10
-        singular &= ~(rough | (survey.heavy | survey.spread)[rows])
+        inexact = measured * judge.marks.step[rows] > judge.promise / 10
+        singular &= ~(inexact | (survey.heavy | survey.spread)[rows])
         judge.settle(rows[singular], np.inf)
         wanted &= ~singular
 

@@ -17,7 +17,7 @@ from dcr_lightning._linalg.elimination import headroom
 from dcr_lightning._problem import Quadratic
 from dcr_lightning._problem.design import Design, Identity, Sparse
 from dcr_lightning._problem.mixture import Mixing
-from dcr_lightning._problem.penalty import Squared
+from dcr_lightning._problem.penalty import Matrix, Squared
 from dcr_lightning._tensors import to_numpy
 
 ENTRIES = 5e7
@@ -41,7 +41,7 @@ class Side(NamedTuple):
 class Stack:
     def __init__(self, quadratic: Quadratic) -> None:
         design, self.topology = quadratic.design, quadratic.topology
-        (self.observations, self.size), k = design.shape, design.channels
+        self.size, k = design.shape[1], design.channels
         self.unit = headroom(float(values(quadratic.scale).max()) ** 2)
         self.diagonal = values(quadratic.scale) ** 2 * self.unit
         alpha = values(quadratic.alpha)[0] * self.unit
@@ -60,8 +60,10 @@ class Stack:
             blocks.append((scipy.sparse.kron(root.rows, scipy.sparse.eye_array(k)), w))
         self.penalty = range(first, last := sum(len(w) for _, w in blocks))
         """Its rows."""
+        self.given = last if isinstance(quadratic.penalty, Matrix) else first
+        """How many rows, from the first, hold the user's own numbers."""
         self.balanced = isinstance(quadratic.penalty, Squared)
-        """Whether those are the rows of L."""
+        """Whether the penalty's are the rows of L."""
         if quadratic.sum_to_one:
             sums = scipy.sparse.kron(scipy.sparse.eye_array(self.size // k), np.ones((1, k)), "csr")
             blocks.append((sums, self.diagonal[::k] * _sum_weights(quadratic, root is None)))

@@ -79,9 +79,9 @@ class WideRows:
 
     @property
     def typical(self) -> int:
-        """The median of w‖a‖² over the rows of A, in the units of `gram`."""
+        """The median of w‖a‖² over the rows that the user gave, in the units of `gram`."""
         energies = self.weighted(np.add.reduceat(self._entries**2, self._starts)) >> self.bits
-        observed = sorted(energies[self._kept < self.stack.observations]) or [0]
+        observed = sorted(energies[self._kept < self.stack.given]) or [0]
         return observed[(len(observed) - 1) // 2]
 
     def gram(self) -> Array:

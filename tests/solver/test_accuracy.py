@@ -289,6 +289,8 @@ def test_a_slice_of_the_sweep(first):
         pytest.param([703163, 791129], id="a far larger x fits better"),
         pytest.param([1008788], id="few positive rows hide the smooth modes from the residual"),
         pytest.param([1007270], id="the squared penalty amplifies the error of a sum"),
+        pytest.param([2006207], id="a heavy row and a hub compound"),
+        pytest.param([2013278], id="light rows of a penalty set the level of rounding"),
         pytest.param([945069], id="QR fills the zeros of A"),
         pytest.param([954000, 993194], id="weak edges hold nodes whose sums are fixed"),
     ],
