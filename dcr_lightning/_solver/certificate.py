@@ -32,8 +32,8 @@ def certify(judge: Judge, method: Method, rows: Array) -> Array:
     # The amplification is in the units of H. Only the maximum principle carries it to those of x.
     survey, unfit = judge.survey, judge.survey.spread & (not judge.quadratic.is_monotone)
     rough = judge.amplification > _ROUGH
-    if survey.blind and rough.any():  # A heavy row and a cut may compound, past the bound of each.
-        unfit = unfit | (rough & (survey.heavy | survey.uneven))
+    if survey.blind and rough.any():  # Causes may compound, past the bound of each.
+        unfit = unfit | (rough & (np.isnan(judge.measured) | survey.heavy | survey.uneven))
     share = np.where(survey.spread | rough, 0.1, 1) * ~unfit
     wanted = (judge.doubtful(share) & (judge.marks.residual <= judge.tol))[rows]
     if not wanted.any():

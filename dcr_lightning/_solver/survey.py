@@ -69,6 +69,8 @@ class Survey:
             # Few rows leave free a mode whose eigenvalue in L is about m/n of a degree.
             scarcity = (quadratic.design.shape[1] / observed.clip(1)).clip(1)
             unheld = np.fmax(self.exposed, ratio.clip(1, _UNEVEN)) * scarcity
+            if (self.exposed > _UNEVEN).any():
+                unheld = np.where(self.exposed > _UNEVEN, unheld * self._cancelling(), unheld)
             # About so many columns are alike, as under a positive A. Little holds them apart.
             alike = np.fmin((self.initial / self.data) ** 2, quadratic.design.shape[1])
             feared = np.fmax(feared, np.fmax(unheld, alike))
@@ -98,6 +100,13 @@ class Survey:
             stiff = typical * design.shape[1] / total * (stiffness > 1)
             worst = np.where(total > 0, np.fmax(worst, stiff), np.inf)
         return np.fmax(np.ones_like(typical), worst), np.fmax(1, largest / mean)
+
+    def _cancelling(self) -> Array:
+        """How nearly A cancels a constant. Its null space then holds a mode that is as flat."""
+        quadratic = self._quadratic
+        image = quadratic.design.apply(torch.ones_like(quadratic.linear_term[:1]))
+        sums = quadratic.data_diagonal.sum(-1), (quadratic.weights * image.square()).sum(-1)
+        return np.fmax(np.divide(*read(*sums)), 1)
 
     def _feared_of_penalty(self, contrast: Array) -> Array | float:
         quadratic, design = self._quadratic, self._quadratic.design
