@@ -24,6 +24,9 @@ from dcr_lightning._solver.plan import Stage, plan
 from dcr_lightning._solver.survey import Survey
 from dcr_lightning._tensors import without_autocast
 
+_STALLS = 40
+"""The rounds that a factor gets in which only f falls, and not the residual."""
+
 
 class Visit(NamedTuple):
     """A method with its factors, and the instances that it was built for."""
@@ -127,19 +130,23 @@ def visits_of(stage: Stage, quadratic: Quadratic, rows: Array) -> Iterator[Visit
 
 def _rounds(judge: Judge, stage: Stage, method: Method, rows: Array) -> None:
     """Let the method work from true gradients, for as long as each round gains."""
-    running = judge.wants_more()[rows]
+    running, stalls = judge.wants_more()[rows], 0
     while running.any() and not method.spent:
         if method.narrows and 4 * running.sum() <= len(rows):
             (method, rows), *_ = visits_of(stage, judge.quadratic, rows[running])
             running = running[running]
-        before = judge.marks.residual[rows]
+        before, objective = judge.marks.residual[rows], judge.objective[rows]
         x, unfinished = method.improve(judge, rows, running)
         judge.offer(
             rows[running],
             x if running.all() else x[torch.from_numpy(running.nonzero()[0]).to(x.device)],
         )
         gained = judge.marks.residual[rows] < before / 4
-        running = running & judge.wants_more()[rows] & (gained | unfinished)
+        going = judge.wants_more()[rows] & (gained | unfinished)
+        if method.exact and stalls < _STALLS:
+            sliding = judge.is_sliding(rows, objective) & ~going
+            going, stalls = going | sliding, stalls + (sliding & running).any()
+        running = running & going
 
 
 def without_tracking(quadratic: Quadratic) -> AbstractContextManager[Any]:

@@ -13,7 +13,8 @@ import numpy as np
 
 from dcr_lightning._linalg.compiled import EPS, Array
 from dcr_lightning._linalg.wide import WideFactor, extension_cost, floats, integers
-from dcr_lightning._solver.pivoting import OPEN, Found
+from dcr_lightning._solver.allowance import Allowance
+from dcr_lightning._solver.pivoting import OPEN, RIGHT, Found
 from dcr_lightning._solver.stack import BeyondError, Side, Stack, noise
 from dcr_lightning._solver.wide_rows import SLIGHT, WideRows
 
@@ -57,7 +58,7 @@ class Exact:
         return self._rows.cost + extension_cost(0, n, n, self._rows.bits)
 
     def minimize(
-        self, terms: Side, x: Array, bounds: tuple[Array, ...], spend: Spend, persist: bool
+        self, terms: Side, x: Array, bounds: tuple[Array, ...], allowance: Allowance, persist: bool
     ) -> Found:
         """From a feasible x, within `bounds`: lower, upper, and whether each entry may move.
 
@@ -66,8 +67,12 @@ class Exact:
         """
         problem = self._problem(terms, x, *bounds)
         start, factor = integers(x, problem.exponent), self._slight
-        if not persist:
-            spend = self._impatient(problem, start, factor, spend)
+        spend: Spend = allowance.spend
+        if not allowance.at_stake:
+            error = self._error_at_start(problem, start, spend)
+            allowance.grant(fixed=error <= RIGHT)
+            if error >= OPEN and not persist:
+                spend = _briefly(spend)
         found = _search(factor, problem, start, spend)
         free = problem.movable & (problem.lower < found) & (found < problem.upper)
         error = self._error(factor, found, problem.target)
@@ -123,23 +128,14 @@ class Exact:
         force += _shaken(np.full(len(x), size << 52 >> rows.bits - SLIGHT, object))
         return float(min(abs(factor.solve(force)).max(), size) / size)
 
-    def _impatient(
-        self, problem: _Problem, start: Array, factor: WideFactor, spend: Spend
-    ) -> Spend:
-        """Where x seems open from the start, the answer of the other methods is as good."""
+    def _error_at_start(self, problem: _Problem, start: Array, spend: Spend) -> float:
+        """On the face of the other methods' answer, with the entries that may leave a bound."""
+        factor = self._slight
         inside = problem.movable & (problem.lower < start) & (start < problem.upper)
         slack = (factor.matrix.diagonal() * abs(start).max() >> factor.bits) // int(1 / _LOOSE)
         loose = problem.movable & (abs(_gradient(factor, problem, start)) <= slack)
         _move(factor, _by_room(problem, start, inside | loose), spend)
-        if self._error(factor, start, problem.target) < OPEN:
-            return spend
-        left = _BRIEF
-
-        def briefly(cost: float) -> None:
-            nonlocal left
-            spend(cost if (left := left - cost) > 0 else np.inf)
-
-        return briefly
+        return self._error(factor, start, problem.target)
 
     @cached_property
     def _rows(self) -> WideRows:
@@ -157,6 +153,17 @@ class Exact:
         level = np.minimum(hessian.diagonal(), self._rows.typical)
         hessian[np.diag_indices(self._size)] += level // int(1 / _TAME)
         return WideFactor(hessian, self._rows.bits)
+
+
+def _briefly(spend: Spend) -> Spend:
+    """Where x seems open from the start, the answer of the other methods is as good."""
+    left = _BRIEF
+
+    def limited(cost: float) -> None:
+        nonlocal left
+        spend(cost if (left := left - cost) > 0 else np.inf)
+
+    return limited
 
 
 def _search(factor: WideFactor, problem: _Problem, x: Array, spend: Spend) -> Array:

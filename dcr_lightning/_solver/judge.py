@@ -28,6 +28,8 @@ _ERROR_PER_TOLERANCE = 1e3
 """The estimated relative error of x must be below this multiple of the tolerance."""
 _NEAR_ENOUGH = 10
 """A residual within the tolerance, and this close to its target, does not earn another round."""
+_FLAT = 1e-5
+"""From this amplification times eps on, a residual says nothing of how far f may yet fall."""
 
 
 def promised_error(tol: float) -> float:
@@ -192,6 +194,16 @@ class Judge:
         enough = np.fmin(_NEAR_ENOUGH * self.marks.target, self.tol)
         more = (self.marks.residual > enough) & (self.iterations < self._max_iter)
         return more & np.isnan(self._settled)
+
+    def is_sliding(self, rows: Array, objective: Array) -> Array:
+        """Where another round pays, since f has fallen from `objective` by more than rounding.
+
+        On a face that is all but singular it can fall a long way, with a residual at its floor.
+        """
+        eps = self._precision.eps
+        fallen = objective - self.objective[rows] > eps / 50 * self._data[rows] ** 2
+        flat = self.measured[rows] * eps > _FLAT
+        return fallen & (self.wants_more()[rows] | (flat & (self.steps_left(rows) > 0)))
 
     def unproven(self) -> Array:
         """Where the inputs may well fix x, but nothing has shown that it is that x.

@@ -18,7 +18,7 @@ from benchmarks.field import nearest
 from benchmarks.sweep import graphs, large, oracle, positive
 from dcr_lightning._linalg.graded import Graded
 from dcr_lightning._pseudoinverse import solves
-from dcr_lightning._solver import faces, single
+from dcr_lightning._solver import allowance, faces, single
 from dcr_lightning._solver.methods import elimination
 from tests.solver.helpers import blur, close, randn, relative_error, tensor
 
@@ -139,9 +139,15 @@ def test_a_singular_design_is_no_cause_for_alarm(alpha):
     assert s.error > 1e-6
 
 
+@pytest.fixture
+def no_elimination(monkeypatch):
+    monkeypatch.setattr(allowance, "_GLANCE", 0)
+    monkeypatch.setattr(allowance, "LONGEST", 0)
+
+
+@pytest.mark.usefixtures("no_elimination")
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
-def test_a_weak_cut_that_cannot_be_eliminated_is_named(monkeypatch, dtype):
-    monkeypatch.setattr(elimination, "_BUDGETS", (0, 0))
+def test_a_weak_cut_that_cannot_be_eliminated_is_named(dtype):
     graph = dcr.Graph.from_networkx(
         networkx.Graph([("a", "b", {"weight": 1e-20}), ("b", "c", {"weight": 1.0})])
     )
@@ -153,16 +159,31 @@ def test_a_weak_cut_that_cannot_be_eliminated_is_named(monkeypatch, dtype):
     assert s.error > 1e-3
 
 
-def test_a_heavy_row_that_cannot_be_eliminated_is_named(monkeypatch):
-    monkeypatch.setattr(elimination, "_BUDGETS", (0, 0))
+@pytest.mark.usefixtures("no_elimination")
+def test_a_heavy_row_that_cannot_be_eliminated_is_named():
     A = torch.cat([blur(12, 2.0), torch.eye(12)[3:6].sum(0, keepdim=True)])
     with pytest.raises(dcr.ConvergenceError, match=r"row 12 of A is heavy.*nodes 3, 4, 5; lower"):
         dcr.solve(A, A @ randn(12).abs(), dcr.Graph.chain(12), 1e-2, [1] * 12 + [1e18])
 
 
-def test_outliers_on_a_graph_that_is_only_iterated_on(monkeypatch):
+@pytest.mark.usefixtures("no_elimination")
+@pytest.mark.parametrize("seed", [5058185, 5063942])
+def test_an_open_x_goes_on_while_the_objective_falls(seed):
+    assert sweep.judge(seed).right
+
+
+def test_a_tiny_alpha_that_fixes_hundreds_of_entries_gets_the_time_it_needs():
+    rng, n, alpha = np.random.default_rng(0), 340, 1e-12
+    A = rng.standard_normal((400, 113)) @ rng.standard_normal((113, n))
+    b = A @ (rng.random(n) * (rng.random(n) < 0.3))
+    stacked = np.vstack([A, alpha**0.5 * np.diff(np.eye(n), axis=0)])
+    expected = nnls(stacked, np.concatenate([b, np.zeros(n - 1)]), maxiter=100 * n)[0]
+    close(dcr.solve(A, b, dcr.Graph.chain(n), alpha).x, tensor(expected), 1e-6)
+
+
+@pytest.mark.usefixtures("no_elimination")
+def test_outliers_on_a_graph_that_is_only_iterated_on():
     """Nodes with tiny degrees, but no weak cluster: x and its gradient need no elimination."""
-    monkeypatch.setattr(elimination, "_BUDGETS", (0, 0))
     edges = nearest(randn(5000, 6).numpy(), 6)
     scales = 10.0 ** -np.where(np.arange(5000) % 50 == 7, np.arange(5000) / 50, 0)
     graph = dcr.Graph.from_edges(edges, scales[edges].prod(0))

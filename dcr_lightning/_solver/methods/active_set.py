@@ -34,6 +34,7 @@ _DEFINITE = 1e8
 
 class ActiveSet(Method):
     name = "active-set"
+    exact = True
 
     def __init__(self, quadratic: Quadratic) -> None:
         super().__init__(quadratic)

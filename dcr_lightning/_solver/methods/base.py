@@ -22,6 +22,8 @@ class Method(ABC):
     name: ClassVar[str]
     narrows: ClassVar[bool] = False
     """Whether finished instances cost as much as the rest, so that it pays to build it anew."""
+    exact: bool = False
+    """Whether it works with the inverse of H on a face, rounding apart."""
 
     def __init__(self, quadratic: Quadratic) -> None:
         self.quadratic = quadratic

@@ -69,9 +69,6 @@ class _State:
 class Descent(Method):
     """All its tensors are in the layout that `enter` gives them."""
 
-    exact: bool = False
-    """Whether the preconditioner is meant to be the inverse."""
-
     def __init__(self, quadratic: Quadratic, budget: int = 2**62) -> None:
         super().__init__(quadratic)
         self._budget = budget

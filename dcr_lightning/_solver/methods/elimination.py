@@ -13,10 +13,10 @@ import numpy as np
 from torch import Tensor
 
 from dcr_lightning._linalg.compiled import EPS, Array
-from dcr_lightning._linalg.elimination import LONGEST
 from dcr_lightning._problem import Quadratic
 from dcr_lightning._problem.design import Dense
 from dcr_lightning._problem.solution import default_tolerance
+from dcr_lightning._solver.allowance import Allowance
 from dcr_lightning._solver.exact import Exact
 from dcr_lightning._solver.faces import Face, GradedFace
 from dcr_lightning._solver.judge import Judge
@@ -26,8 +26,6 @@ from dcr_lightning._solver.split import Split
 from dcr_lightning._solver.stack import BeyondError, Side, Stack, values
 from dcr_lightning._solver.survey import Survey
 
-_BUDGETS = 2e9, LONGEST
-"""The nanoseconds for an instance, and for one that would otherwise be refused."""
 _CHEAP = 2e7
 """The nanoseconds up to which a factor in long numbers goes before any in float64."""
 
@@ -46,7 +44,7 @@ class Elimination:
     name = "elimination"
 
     def __init__(self, quadratic: Quadratic, survey: Survey) -> None:
-        self._quadratic, self._survey, self._budget, self._steps = quadratic, survey, 0.0, 0
+        self._quadratic, self._survey, self._allowance = quadratic, survey, Allowance(False, 0)
         self.faces: dict[int, Array] = {}
         """The free entries of each instance that it has solved."""
         self._forms: dict[int, _Forms] = {}
@@ -62,11 +60,11 @@ class Elimination:
         fixed, usual = judge.moderate(), default_tolerance(self._quadratic.b.dtype)
         self._failing = (judge.marks.residual > max(judge.tol, usual)) & (not cold)
         for row in np.flatnonzero(wanted & (left > 0)).tolist():
-            self._steps = limit = min(left[row], most)
+            self._allowance = Allowance(self._at_stake(row), limit := min(left[row], most))
             result = self._minimize(row, values(judge.best.x[row]), cold)
             if result and not (fixed[row] and result.error >= OPEN):
                 found[row] = result
-                judge.iterations[row] += limit - self._steps
+                judge.iterations[row] += limit - self._allowance.steps
         if not found:
             return []
         rows, results = np.array(list(found)), list(found.values())
@@ -81,12 +79,12 @@ class Elimination:
     def solve_face(self, row: int, free: Tensor, v: Tensor) -> Array | None:
         """u with Hu = v on the face, if there is just one."""
         side, inside = values(v), values(free) > 0
-        size, self._steps = np.abs(side).max(), 2**62
+        size, self._allowance = np.abs(side).max(), Allowance(self._at_stake(row), 2**62)
         for way in self._ways(row):
             with suppress(BeyondError):
                 force = side / size * way.stack.unit
                 if isinstance(way, Exact):
-                    u = way.solve(inside, force, self._spend)
+                    u = way.solve(inside, force, self._allowance.spend)
                     return None if u is None else u * size
                 face, terms = self._face(way, inside), Side(np.zeros(len(way.near)), -force, 0.0)
                 return None if face.singular else face.minimum(0 * side, terms).x * size
@@ -99,18 +97,18 @@ class Elimination:
         movable = lower < upper
         if one.unobserved is not None:
             movable = movable & (values(one.unobserved) == 0)
-        bounds, persist = (lower, upper, movable), self._at_stake(row) or self._survey.spread[row]
+        bounds, persist = (lower, upper, movable), bool(self._survey.spread[row])
         for way in self._ways(row):
             with suppress(BeyondError):
                 terms = way.stack.terms(one)
                 if isinstance(way, Exact):
-                    return way.minimize(terms, x, bounds, self._spend, persist)
+                    return way.minimize(terms, x, bounds, self._allowance, persist)
                 return Search(partial(self._face, way), way.stack, terms, *bounds).run(x, cold)
         return None
 
     def _ways(self, row: int) -> Iterator[Split | Exact]:
         """Folding the rows in with the edges keeps zeros, and a full A has none."""
-        self._budget, design = _BUDGETS[self._at_stake(row)], self._quadratic.design
+        design = self._quadratic.design
         try:
             stack, splits, exact = self._forms_of(row)
         except BeyondError:
@@ -122,27 +120,22 @@ class Elimination:
             folds = [True]
         for fold in folds:
             with suppress(BeyondError):
-                splits[fold] = splits.get(fold) or Split(stack, fold, self._budget)
+                splits[fold] = splits.get(fold) or Split(stack, fold, self._allowance.left)
             if fold in splits:
                 yield splits[fold]
-        if exact.cost < self._budget:
+        self._allowance.renew()
+        if exact.cost < self._allowance.left:
             yield exact
 
     def _face(self, split: Split, free: Array) -> Face:
         key = split, free.tobytes()
-        self._spend(0 if key in self._factors else split.cost(free))
+        self._allowance.spend(0 if key in self._factors else split.cost(free))
         if key not in self._factors:
             self._kept += (entries := split.entries(free))
             if self._kept > MAX_ENTRIES / 4:
                 self._factors, self._kept = {}, entries
             self._factors[key] = (GradedFace if len(split.far) else Face)(split, free)
         return self._factors[key]
-
-    def _spend(self, cost: float) -> None:
-        """On a face."""
-        if cost > self._budget or not self._steps:
-            raise BeyondError
-        self._budget, self._steps = self._budget - cost, self._steps - 1
 
     def _at_stake(self, row: int) -> bool:
         """Whether the instance would otherwise be refused."""
