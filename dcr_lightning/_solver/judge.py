@@ -203,7 +203,9 @@ class Judge:
         eps = self._precision.eps
         fallen = objective - self.objective[rows] > eps / 50 * self._data[rows] ** 2
         flat = self.measured[rows] * eps > _FLAT
-        return fallen & (self.wants_more()[rows] | (flat & (self.steps_left(rows) > 0)))
+        sliding = fallen & (self.wants_more()[rows] | (flat & (self.steps_left(rows) > 0)))
+        # Where a cut or a row is the cause, H has lost the way, and only elimination can find it.
+        return sliding & ~(self.survey.weak | self.survey.heavy)[rows] if sliding.any() else sliding
 
     def unproven(self) -> Array:
         """Where the inputs may well fix x, but nothing has shown that it is that x.
