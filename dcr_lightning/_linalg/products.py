@@ -18,6 +18,7 @@ from dcr_lightning._linalg.compiled import (
     unsigned,
 )
 from dcr_lightning._linalg.lanes import Bundle, Run, Width, runs, width_of, zeros
+from dcr_lightning._linalg.memory import matmul
 from dcr_lightning._sparse import Multiplier, Pattern
 
 _PANEL = 200
@@ -37,7 +38,7 @@ def times(rows: Tensor, matrix: Tensor) -> Tensor:
         return (rows.unsqueeze(-2) @ matrix).squeeze(-2)
     if is_one_pass(rows, matrix):
         return combine_rows(rows, matrix)
-    return rows @ matrix
+    return matmul(rows, matrix)
 
 
 def weighted_gram(matrix: Tensor, weights: Tensor) -> Tensor:

@@ -1,17 +1,13 @@
 """Inner products and updates of rows (batch, p), each in one pass and with no array in between."""
 
-from collections.abc import Callable
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from dcr_lightning._linalg.compiled import SLABS, Array, kernel, ordered, runs_compiled, unsigned
 from dcr_lightning._linalg.lanes import WIDTH
-from dcr_lightning._tensors import is_transformed
+from dcr_lightning._linalg.memory import LARGE, is_plain
 
-_LARGE = 100_000
-"""The entries from which a kernel beats torch."""
 _RUN = 128
 """The lanes of several nodes are taken as one run of about this length, so that loops vectorise."""
 
@@ -25,24 +21,8 @@ def dot(left: Tensor, right: Tensor) -> Tensor:
 
 def inner(left: Tensor, right: Tensor) -> Tensor:
     """`vecdot`, for any tensors. Where no gradient can pass, a large one goes to `dot`."""
-    plain = _may_overwrite(left, right) and left.ndim == 2 and left.shape == right.shape
+    plain = is_plain(left, right) and left.ndim == 2 and left.shape == right.shape
     return dot(left, right)[:, 0] if plain else torch.linalg.vecdot(left, right)
-
-
-def into(own: Tensor, operation: Callable[..., Tensor], other: Tensor) -> Tensor:
-    """operation(own, other), in the memory of `own` where that is safe.
-
-    A large array that is new to the process costs ten times the arithmetic on it, in page faults.
-    """
-    fits = (
-        _may_overwrite(own, other) and torch.broadcast_shapes(own.shape, other.shape) == own.shape
-    )
-    return operation(own, other, out=own) if fits else operation(own, other)
-
-
-def _may_overwrite(own: Tensor, other: Tensor) -> bool:
-    plain = own.numel() >= _LARGE and torch.is_inference_mode_enabled() and runs_compiled(own)
-    return plain and not is_transformed(own, other)
 
 
 def squared_norm(rows: Tensor, factors: Tensor) -> Tensor:
@@ -61,7 +41,7 @@ def add_multiple(rows: Tensor, factors: Tensor, others: Tensor, sign: int = 1) -
 
 def _lanes(rows: Tensor) -> int:
     """How many rows lie side by side in memory; 0 if they are not for a kernel."""
-    if rows.numel() < _LARGE or not runs_compiled(rows):
+    if rows.numel() < LARGE or not runs_compiled(rows):
         return 0
     return len(rows) if rows.T.is_contiguous() else 1
 

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from dcr_lightning._devices import moved_to
 from dcr_lightning._linalg.flows import sparse_product
+from dcr_lightning._linalg.memory import anew
 from dcr_lightning._linalg.products import (
     combine_rows,
     is_one_pass,
@@ -59,8 +60,8 @@ class Design(ABC):
 
     def fit(self, x: Tensor, b: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """r = Ax − b, λ = Wr and Aᵀλ."""
-        misfit = self.apply(x) - b
-        lam = weights * misfit
+        misfit = anew(torch.sub, self.apply(x), b)
+        lam = anew(torch.mul, misfit, weights)
         return misfit, lam, self.adjoint(lam)
 
     def dense(self) -> Tensor:

@@ -10,7 +10,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from dcr_lightning._linalg.vectors import into
+from dcr_lightning._linalg.memory import anew, into, positive_part
 
 Violation = Callable[[Tensor, Tensor], Tensor]
 
@@ -55,7 +55,8 @@ class Box:
 
     def violation(self, x: Tensor, pull: Tensor, scale: Tensor) -> Tensor:
         """The projected gradient step, in the coordinates scale · x. It is 0 just at solutions."""
-        step = into(pull / scale, torch.minimum, scale * self.above(x))
+        room = anew(torch.mul, self.above(x), scale)
+        step = into(anew(torch.div, pull, scale), torch.minimum, room)
         return step if self.upper is None else step.maximum(scale * (x - self.upper))
 
     def violation_near(self, x: Tensor, scale: Tensor, unit: Tensor) -> Violation:
@@ -78,7 +79,7 @@ class Box:
 
     def at_bounds(self, x: Tensor, pull: Tensor) -> Tensor:
         """The part of `pull` that bounds resist: positive at lower ones, negative at upper ones."""
-        mu = into(pull.clamp(min=0), torch.mul, self.above(x) == 0)
+        mu = into(positive_part(pull), torch.mul, self.above(x) == 0)
         return mu if self.upper is None else mu + pull.clamp(max=0) * (x == self.upper)
 
     def reach(self, x: Tensor, direction: Tensor) -> Tensor:

@@ -10,7 +10,8 @@ from torch import Tensor
 from torch.linalg import vecdot, vector_norm
 
 from dcr_lightning._graph import Topology
-from dcr_lightning._linalg.vectors import inner, into
+from dcr_lightning._linalg.memory import anew, into, positive_part
+from dcr_lightning._linalg.vectors import inner
 from dcr_lightning._problem.design import Design
 from dcr_lightning._problem.feasible import Box, Simplices
 from dcr_lightning._problem.gauge import Gauge, unit
@@ -125,7 +126,7 @@ class Quadratic:
     @cached_property
     def linear_term(self) -> Tensor:
         """q = AᵀWb + ridge prior − l1."""
-        q = self.design.adjoint(self.weights * self.b) - self.l1
+        q = anew(torch.sub, self.design.adjoint(anew(torch.mul, self.b, self.weights)), self.l1)
         return q if self.ridge is None or self.prior is None else q + self.ridge * self.prior
 
     @cached_property
@@ -187,11 +188,11 @@ class Quadratic:
     @cached_property
     def gauge(self) -> Gauge:
         if self.lower is None and self.upper is None:
-            violation = into(self.linear_term.clamp(min=0), torch.div, self.scale)
+            violation = into(positive_part(self.linear_term), torch.div, self.scale)
         else:
             x = self.feasible.clamp(torch.zeros_like(self.linear_term))
             violation = self.feasible.violation(x, self.gradient(x), self.scale)
-        data = vector_norm(self.weights.sqrt() * self.b, dim=-1)
+        data = vector_norm(anew(torch.mul, self.b, self.weights.sqrt()), dim=-1)
         if self.ridge is not None and self.prior is not None:
             data = (data.square() + vecdot(self.ridge * self.prior, self.prior)).sqrt()
         return Gauge(self.scale, vector_norm(violation, dim=-1), data)

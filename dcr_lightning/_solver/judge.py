@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from dcr_lightning._linalg.compiled import Array
+from dcr_lightning._linalg.memory import anew
 from dcr_lightning._linalg.vectors import dot
 from dcr_lightning._problem import Quadratic, Solution
 from dcr_lightning._problem.feasible import Box
@@ -250,9 +251,10 @@ class Judge:
     def _start_at_zero(self) -> None:
         """Here no product with A is needed, and the gauge holds the norms."""
         quadratic, nothing = self.quadratic, np.zeros(self.count)
-        gradient, objective = -quadratic.linear_term, quadratic.gauge.data.square() / 2
+        gradient = anew(torch.neg, quadratic.linear_term)
+        objective = quadratic.gauge.data.square() / 2
         x = gradient.new_zeros(()).expand_as(gradient)
-        self.best = Point(x, -quadratic.weights * quadratic.b, objective, gradient)
+        self.best = Point(x, anew(torch.mul, quadratic.b, -quadratic.weights), objective, gradient)
         self.marks = self.measure(
             self.all, np.array([self._initial, nothing, self._initial, nothing])
         )
@@ -264,7 +266,7 @@ def _without_dust(feasible: Box, x: Tensor, scale: Tensor) -> Tensor:
 
     That must hold both for x and in the units of H, either of which may span many decades.
     """
-    size, share = x.abs(), 4 * torch.finfo(x.dtype).eps
+    size, share = anew(torch.abs, x), 4 * torch.finfo(x.dtype).eps
     largest = share * size.amax(-1, keepdim=True)
     scaled = share * size.mul_(scale).amax(-1, keepdim=True)
     slack = torch.div(scaled, scale, out=size).clamp_(max=largest)

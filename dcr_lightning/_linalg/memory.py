@@ -1,0 +1,52 @@
+"""Where large results go.
+
+An array that is new to the process costs ten times the arithmetic on it, in page faults. So a
+result takes the place of an operand if it can, and else memory from NumPy, which asks for large
+pages. Wherever a gradient may pass, both are plain calls.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dcr_lightning._linalg.compiled import runs_compiled
+from dcr_lightning._tensors import is_transformed
+
+LARGE = 100_000
+"""The entries from which a kernel beats torch, and page faults count."""
+
+
+def into(own: Tensor, operation: Callable[..., Tensor], other: Tensor) -> Tensor:
+    """operation(own, other), in the memory of `own` where that is safe."""
+    return operation(own, other, out=own) if _fits(own, other) else operation(own, other)
+
+
+def anew(operation: Callable[..., Tensor], first: Tensor, *others: Tensor) -> Tensor:
+    """operation(first, *others), entry by entry, laid out as `first` is."""
+    if not _fits(first, *others) or 0 in first.stride():
+        return operation(first, *others)
+    return operation(first, *others, out=torch.from_numpy(np.empty_like(first.numpy(force=True))))
+
+
+def positive_part(v: Tensor) -> Tensor:
+    return anew(partial(torch.clamp, min=0), v)
+
+
+def matmul(rows: Tensor, matrix: Tensor) -> Tensor:
+    if not (rows.ndim == matrix.ndim == 2 and is_plain(rows, matrix)):
+        return rows @ matrix
+    return torch.mm(rows, matrix, out=torch.from_numpy(np.empty((len(rows), matrix.shape[1]))))
+
+
+def is_plain(first: Tensor, *others: Tensor) -> bool:
+    """Whether `first` is large and for a kernel, and no gradient can pass."""
+    plain = first.numel() >= LARGE and torch.is_inference_mode_enabled() and runs_compiled(first)
+    return plain and not is_transformed(first, *others)
+
+
+def _fits(first: Tensor, *others: Tensor) -> bool:
+    shapes = (v.shape for v in others)
+    return is_plain(first, *others) and np.broadcast_shapes(first.shape, *shapes) == first.shape
