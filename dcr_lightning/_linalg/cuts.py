@@ -27,46 +27,50 @@ def _weakest(edges: Array, weight: Array, sums: Array, worst: Array) -> None:
     rounding would set adrift is one of them. A cut counts its strongest class of edges alone: the
     whole of it could be had only by a subtraction.
 
-    `sums` is (n, 1 + g): each node's volume, and its ground in g readings. It is overwritten.
-    `worst` (g, 3) gets the ratio, a node of that cluster, and the strongest edge out of it.
+    `sums` is (3, n): each node's volume, and its ground in two readings. It is overwritten.
+    `worst` (2, 3) gets the ratio, a node of that cluster, and the strongest edge out of it.
     """
-    classes = weight.view(np.int64)
+    n, classes = sums.shape[1], weight.view(np.int64)
     ends, order = np.zeros(514, np.uint32), np.empty(len(weight), np.uint32)
     for e in range(len(weight)):
-        ends[unsigned(513 - (classes[e] >> _SHIFT))] += 1
+        ends[unsigned(513 - (classes[e] >> _SHIFT & 511))] += 1
     for c in range(513):
         ends[c + 1] += ends[c]
     for e in range(len(weight)):
-        own = unsigned(512 - (classes[e] >> _SHIFT))
+        own = unsigned(512 - (classes[e] >> _SHIFT & 511))
         order[ends[own]] = e
         ends[own] += 1
-    parent, cut = np.empty(len(sums), np.uint32), np.zeros((len(sums), 2))
-    for i in range(len(sums)):
+    parent, cut = np.empty(n, np.uint32), np.zeros((n, 2))
+    for i in range(n):
         parent[i] = i
-    across = np.empty(2 * len(weight), np.uint32)
+    across, touched = np.empty((len(weight), 2), np.uint32), np.empty(n + 1, np.uint32)
+    one = unsigned(1)
     for c in range(512):
-        count = 0
+        count = clusters = unsigned(0)
         for place in range(unsigned(ends[c]), unsigned(ends[c + 1])):
             e = order[place]
             i, j = _root(parent, edges[0, e]), _root(parent, edges[1, e])
             if i != j:
-                across[unsigned(count)], across[unsigned(count + 1)], count = i, j, count + 2
+                across[count, 0], across[count, 1], count = i, j, count + one
                 for end in (i, j):
+                    touched[clusters] = end
+                    clusters += unsigned(cut[end, 1] == 0)
                     cut[end, 0], cut[end, 1] = cut[end, 0] + weight[e], max(cut[end, 1], weight[e])
+        for p in range(clusters):
+            i = touched[p]
+            for g in range(2):
+                held = cut[i, 0] + sums[1 + g, i]
+                if sums[0, i] > worst[g, 0] * held:
+                    worst[g, 0], worst[g, 1], worst[g, 2] = sums[0, i] / held, i, cut[i, 1]
         for p in range(count):
-            i = across[p]
-            for g in range(len(worst)):
-                held = cut[i, 0] + sums[i, 1 + g]
-                ratio = sums[i, 0] / held if held else np.inf
-                if ratio > worst[g, 0]:
-                    worst[g, 0], worst[g, 1], worst[g, 2] = ratio, i, cut[i, 1]
-        for p in range(count // 2):
-            i, j = _root(parent, across[2 * p]), _root(parent, across[2 * p + 1])
+            i, j = _root(parent, across[p, 0]), _root(parent, across[p, 1])
+            parent[max(i, j)] = min(i, j)
+        for p in range(clusters):
+            i, j = _root(parent, touched[p]), touched[p]
+            cut[j, 0] = cut[j, 1] = 0.0
             if i != j:
-                i, j = min(i, j), max(i, j)
-                parent[j], cut[i, 0], cut[i, 1] = i, 0.0, 0.0
-                for g in range(sums.shape[1]):
-                    sums[i, g] += sums[j, g]
+                for g in range(3):
+                    sums[g, i] += sums[g, j]
 
 
 @inlined

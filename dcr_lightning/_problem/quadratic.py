@@ -15,6 +15,7 @@ from dcr_lightning._linalg.vectors import inner
 from dcr_lightning._problem.design import Design
 from dcr_lightning._problem.feasible import Box, Simplices
 from dcr_lightning._problem.gauge import Gauge, unit
+from dcr_lightning._problem.mixture import Mixing
 from dcr_lightning._problem.penalty import LAPLACIAN, Coupling, Matrix, Penalty
 from dcr_lightning._tensors import Rows, select_rows
 
@@ -133,6 +134,12 @@ class Quadratic:
     def data_diagonal(self) -> Tensor:
         """The diagonal of AᵀWA."""
         return self.design.column_squares(self.weights)
+
+    @cached_property
+    def node_grams(self) -> tuple[Tensor, Tensor]:
+        """The blocks of AᵀWA, for a `Mixing`."""
+        assert isinstance(self.design, Mixing)
+        return self.design.node_grams(self.weights)
 
     @cached_property
     def graph_diagonal(self) -> Tensor:

@@ -40,11 +40,12 @@ class Survey:
         """Whether A may all but cancel a smooth x, which no diagonal shows."""
         graph, data = quadratic.graph_diagonal, quadratic.data_diagonal
         weight = quadratic.coupling.weight
-        weights = (weight.abs() if weight.shape[-1] else graph.new_ones(1)).aminmax(dim=-1)
+        self._strength = weight if quadratic.penalty is LAPLACIAN else weight.abs()
+        weights = _extremes(self._strength if weight.shape[-1] else graph.new_ones(1))
         rows = (quadratic.weights > 0).sum(-1).to(graph) if self.blind else graph.new_ones(())
         sizes = graph.mean(-1), graph.amin(-1), data.amax(-1), _stiffness(quadratic), rows
         gauge = quadratic.gauge
-        numbers = read(gauge.initial, gauge.data, *sizes, *weights, *gauge.scale.aminmax(dim=-1))
+        numbers = read(gauge.initial, gauge.data, *sizes, *weights, *_extremes(gauge.scale))
         self.initial, self.data, typical, thinnest, largest, stiffness, observed = numbers[:7]
         contrast, scales = numbers[8::2] / numbers[7::2]
         self._require_range(self.initial + self.data + typical + largest)
@@ -211,16 +212,16 @@ class Survey:
     def _find_cuts(self) -> None:
         """With all of diag(AᵀWA) as ground a cut is certainly weak; with none, it may be."""
         quadratic = self._quadratic
-        (topology, weight, _), held = quadratic.coupling, quadratic.holding
+        topology, held = quadratic.coupling.topology, quadratic.holding
         if quadratic.unobserved is not None:
             held = held.masked_fill(quadratic.unobserved, torch.inf)
         parts = quadratic.scale.square(), held, held - quadratic.data_diagonal + self._floor()
         by_node = [quadratic.split(v) for v in parts]
         if quadratic.design.channels > 1:
             by_node = [by_node[0].amax(-2), *(v.amin(-2) for v in by_node[1:])]
-        sums = host(torch.stack(torch.broadcast_tensors(*by_node), -1).cpu().double())
-        sums = sums.reshape(-1, topology.num_nodes, 3)
-        weights = np.atleast_2d(host(weight.abs().cpu().double()))
+        sums = host(torch.stack(torch.broadcast_tensors(*by_node), -2).cpu().double())
+        sums = sums.reshape(-1, 3, topology.num_nodes)
+        weights = np.atleast_2d(host(self._strength.cpu().double()))
         rows = np.flatnonzero(self.uneven[: (distinct := max(len(sums), len(weights)))])
         given = rows, topology.edges.array, weights, sums, self._cuts
         weakest_cuts.over(len(rows), 20 * len(rows) * topology.num_edges, *given)
@@ -233,7 +234,7 @@ class Survey:
             return quadratic.data_diagonal
         if not isinstance(design, Mixing):
             return quadratic.b.new_zeros(1)
-        grams, mass = design.node_grams(quadratic.weights)
+        grams, mass = quadratic.node_grams
         spectrum = torch.linalg.eigvalsh(grams.cpu())
         least = (spectrum[..., 0] - 100 * self._eps * spectrum[..., -1]).clamp(min=0)
         return quadratic.in_each_channel(least.to(mass.device) * mass)
@@ -245,6 +246,11 @@ class Survey:
         probes = torch.randn(8, quadratic.design.shape[1], generator=generator, device="cpu")
         images = (quadratic.design.apply(probe.to(quadratic.b)).square() for probe in probes)
         return quadratic.weights * sum(images) / len(probes)
+
+
+def _extremes(v: Tensor) -> tuple[Tensor, Tensor]:
+    """`aminmax` along an axis takes several times as long as the two apart."""
+    return v.amin(-1), v.amax(-1)
 
 
 def _stiffness(quadratic: Quadratic) -> Tensor:

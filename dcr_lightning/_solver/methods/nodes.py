@@ -172,7 +172,7 @@ def _first_omega(system: System) -> float:
 def _block_system(
     quadratic: Quadratic, design: Mixing, frame: Frame, level: Level, ground: Array
 ) -> BlockNodes:
-    grams, mass = (part.cpu().double() for part in design.node_grams(quadratic.weights))
+    grams, mass = (part.cpu().double() for part in quadratic.node_grams)
     count, n, k = frame.count, mass.shape[-1], design.channels
     grams, per_node = grams.expand(count, -1, k, k), grams.shape[-3] > 1
     order = np.arange(n) if frame.adjacency.order is None else frame.adjacency.order.array

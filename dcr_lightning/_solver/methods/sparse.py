@@ -129,7 +129,7 @@ def _assembled(quadratic: Quadratic) -> tuple[Array, ...]:
     least = [1e-14 * quadratic.scale.square()]
     if isinstance(design, Mixing):
         across = (k * pairs[0][..., None] + np.arange(k)).reshape(2, -1)
-        upper, (grams, mass) = np.triu_indices(k, 1), design.node_grams(quadratic.weights)
+        upper, (grams, mass) = np.triu_indices(k, 1), quadratic.node_grams
         within = (np.array(upper)[:, None] + np.arange(0, n, k)[:, None]).reshape(2, -1)
         pairs = [across, within]
         entries = [
