@@ -29,13 +29,13 @@ def certify(judge: Judge, method: Method, rows: Array) -> Array:
 
     Returns those that are beyond any method that forms H.
     """
-    # The amplification is in the units of H. Only the maximum principle carries it to those of x.
     survey, unfit = judge.survey, judge.survey.spread & (not judge.quadratic.is_monotone)
     rough = judge.amplification > _ROUGH
     if survey.blind and rough.any():  # Causes may compound, past the bound of each.
         unfit = unfit | (rough & (np.isnan(judge.measured) | survey.heavy | survey.uneven))
     share = np.where(survey.spread | rough, 0.1, 1) * ~unfit
-    wanted = (judge.doubtful(share) & (judge.marks.residual <= judge.tol))[rows]
+    doubtful = judge.doubtful(share) | judge.may_hide()
+    wanted = (doubtful & (judge.marks.residual <= judge.tol))[rows]
     if not wanted.any():
         return wanted
     quadratic, (x, gradient) = method.quadratic, judge.start(rows)
@@ -72,7 +72,7 @@ def certify(judge: Judge, method: Method, rows: Array) -> Array:
     wanted &= ~beyond
     judge.amplification[rows[wanted]] = amplification[wanted]
     error = judge.errors()[rows]
-    good = wanted & (error <= judge.promise / 10) & ~unfit[rows]
+    good = wanted & (error <= judge.promise / 10) & ~(unfit | judge.may_hide())[rows]
     judge.settle(rows[good], error[good])
     if (wanted := wanted & ~good).any():
         _correct(judge, method, rows, free, wanted, unfit[rows])

@@ -151,6 +151,17 @@ class Judge:
         """Which instances may yet be off by that share of the promise, whatever their residual."""
         return (self.errors() > share * self.promise) & np.isnan(self._settled)
 
+    def may_hide(self) -> Array:
+        """Where an error beyond the promise could lie in the entries of least scale.
+
+        The amplification is in the units of H. Only the maximum principle carries it to those of x.
+        """
+        possible = self.doubtful(1 / self.survey.scale_ratio)
+        if self.quadratic.is_monotone or not possible.any():
+            return np.zeros_like(possible)
+        bound = self.amplification * self.marks.residual * self.marks.unit / self.survey.least_scale
+        return possible & (bound > self.promise * read(vector_norm(self.best.x, dim=-1))[0])
+
     def settle(self, rows: Array, error: Array | float) -> None:
         """Take the best points as final, with errors that were found by other means."""
         self._settled[rows] = error

@@ -55,6 +55,7 @@ class Survey:
         ratio = numbers[-1] ** 2 / thinnest
         self.exposed, smoothing = self._exposure(ratio > _UNEVEN, typical, largest, stiffness)
         """The amplification on a null space of A, at the worst node."""
+        self.least_scale, self.scale_ratio = numbers[9], scales
         self.spread = scales**2 > self._blamed
         """Whether the entries differ so much in scale that a norm sees only some of them."""
         self.uneven, self._cuts = contrast > _UNEVEN, np.zeros((len(typical), 2, 3))
