@@ -1,10 +1,11 @@
-"""Awkward matrices of up to 330 columns on moderate graphs, against SciPy's `nnls`."""
+"""Awkward matrices of up to 330 columns on moderate graphs, against SciPy and the oracle."""
 
 import numpy as np
 import scipy.optimize
 import scipy.sparse
 
 import dcr_lightning as dcr
+from benchmarks.sweep.oracle import Small, solved
 from benchmarks.sweep.verdict import Verdict, attempt
 
 KINDS = ("wide", "tall", "deficient", "kernel", "positive", "scaled", "disconnected", "mask", "few")
@@ -83,6 +84,12 @@ def judge(seed: int) -> Verdict:
     allowed = 1e-9 * theirs + 1e-14 * target @ target + rounding + np.finfo(float).tiny
     error = None
     if reference.any() and len(stacked) >= n and np.linalg.cond(stacked) < 1e5:
+        if np.linalg.norm(x - reference) > 1e-6 * np.linalg.norm(reference):
+            # Both of SciPy's methods can stop short, so decimal arithmetic has the last word.
+            edges = graph.edge_index.numpy(), graph.edge_weight.numpy()
+            data = A.astype(float), b[0].astype(float), weights
+            problem = Small(*data, *edges, alpha, np.zeros(n), np.full(n, np.inf))
+            reference = solved(problem, reference).x
         error = np.linalg.norm(x - reference) / np.linalg.norm(reference)
     right = x.min() >= 0 and ours - theirs <= allowed and (error or 0) <= 1e-6
     return Verdict(label, solution.method, None, bool(right), error)
