@@ -5,8 +5,10 @@ from dcr_lightning._solver.stack import BeyondError
 
 _GLANCE = 2e9
 """For each route, on an x that may well be open, and that counts as converged as it is."""
-_FIXED = 6e10
-"""For an x that the inputs seem to fix, and that may well be wrong."""
+_BRIEF = 3e8
+"""For an x that a face has shown to be open. The answer of the other methods is likely as good."""
+_NEEDED = 6e10
+"""For an x that may well be wrong: the inputs seem to fix it, or another has a lower f."""
 
 
 class Allowance:
@@ -15,6 +17,8 @@ class Allowance:
     def __init__(self, at_stake: bool, steps: int) -> None:
         self.at_stake, self.steps, self.left = at_stake, steps, LONGEST if at_stake else _GLANCE
         self._begun = self._cut_short = False
+        self.is_short = not at_stake
+        """Whether there is more time to `grant`."""
 
     def spend(self, cost: float) -> None:
         """On a face."""
@@ -25,8 +29,11 @@ class Allowance:
 
     def renew(self) -> None:
         """For the next route. If the last one ran out of time, none of its faces left x open."""
-        self.grant(fixed=self._cut_short)
+        self.grant(needed=self._cut_short)
 
-    def grant(self, fixed: bool) -> None:
+    def grant(self, needed: bool) -> None:
         if not self.at_stake:
-            self.left = _FIXED if fixed else _GLANCE
+            self.left, self.is_short = _NEEDED if needed else _GLANCE, not needed
+
+    def shorten(self) -> None:
+        self.left = min(self.left, _BRIEF)

@@ -5,8 +5,8 @@ dense here and every number is long, so this is for small problems and for those
 in doubt.
 """
 
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -25,8 +25,8 @@ _TAME = 30 * EPS
 _RUNAWAY = 10
 _LOOSE = 1e-12
 """A multiplier in float64 that would move its entry by less than this share may well be 0."""
-_BRIEF = 3e8
-"""The nanoseconds for a search that need not persist, once a face has left x open."""
+_FALL = 2 * EPS
+"""A fall of f that is more than rounding, as a share of what the start has explained."""
 
 Spend = Callable[[float], None]
 """Takes the nanoseconds of the next face, and may raise `BeyondError`."""
@@ -66,21 +66,23 @@ class Exact:
         is then that under a ridge at the level of rounding.
         """
         problem = self._problem(terms, x, *bounds)
-        start, factor = integers(x, problem.exponent), self._slight
-        spend: Spend = allowance.spend
+        start, factor, spend = integers(x, problem.exponent), self._slight, allowance.spend
         if not allowance.at_stake:
             error = self._error_at_start(problem, start, spend)
-            allowance.grant(fixed=error <= RIGHT)
+            allowance.grant(needed=error <= RIGHT)
             if error >= OPEN and not persist:
-                spend = _briefly(spend)
-        found = _search(factor, problem, start, spend)
+                allowance.shorten()
+        level = _value(factor, problem, start) - abs(start @ problem.q) // int(1 / _FALL)
+        for found in _search(factor, problem, start, spend):
+            if allowance.is_short and _value(factor, problem, found) < level:
+                allowance.grant(needed=True)
         free = problem.movable & (problem.lower < found) & (found < problem.upper)
         error = self._error(factor, found, problem.target)
         # An entry that only the slight ridge holds on its bound may leave it for nothing.
         slack = abs(found).max() >> self._rows.bits - SLIGHT - 20
         loose = (abs(_gradient(factor, problem, found)) <= slack) & problem.movable
         if error >= OPEN:
-            tamed = _search(self._tamed, problem, start, spend)
+            *_, tamed = _search(self._tamed, problem, start, spend)
             found = tamed if abs(found).max() > _RUNAWAY * abs(tamed).max() else found
         elif (loose & ~free).any():
             _move(factor, np.flatnonzero(free | loose), spend)
@@ -155,19 +157,11 @@ class Exact:
         return WideFactor(hessian, self._rows.bits)
 
 
-def _briefly(spend: Spend) -> Spend:
-    """Where x seems open from the start, the answer of the other methods is as good."""
-    left = _BRIEF
+def _search(factor: WideFactor, problem: _Problem, x: Array, spend: Spend) -> Iterator[Array]:
+    """Feasible points, each lower than the last, up to the solution.
 
-    def limited(cost: float) -> None:
-        nonlocal left
-        spend(cost if (left := left - cost) > 0 else np.inf)
-
-    return limited
-
-
-def _search(factor: WideFactor, problem: _Problem, x: Array, spend: Spend) -> Array:
-    """Block principal pivoting while that pays, and then Lawson and Hanson's method."""
+    It is block principal pivoting while that pays, and then Lawson and Hanson's method.
+    """
     *_, lower, upper, movable = problem
     point, free = x, movable & (lower < x) & (x < upper)
     fewest, chances = np.inf, 0
@@ -175,11 +169,12 @@ def _search(factor: WideFactor, problem: _Problem, x: Array, spend: Spend) -> Ar
         minimum = _minimum(factor, problem, point, free, spend)
         point, pulled = np.clip(minimum, lower, upper), _pulled(factor, problem, minimum) & ~free
         if not (wrong := int(((outside := point != minimum) | pulled).sum())):
-            return point
+            yield point
+            return
         chances = 2 if wrong < 0.9 * fewest else chances - 1
         fewest, free = min(fewest, wrong), (free & ~outside) | pulled
 
-    x = min(x, point, key=lambda v: v @ (_gradient(factor, problem, v) - problem.q))
+    x = min(x, point, key=partial(_value, factor, problem))
     free, bits = movable & (lower < x) & (x < upper), factor.bits
     while True:
         minimum = _minimum(factor, problem, x, free, spend)
@@ -192,7 +187,9 @@ def _search(factor: WideFactor, problem: _Problem, x: Array, spend: Spend) -> Ar
         elif (pulled := _pulled(factor, problem, point) & ~free).any():
             x, free = point, free | pulled
         else:
-            return point
+            yield point
+            return
+        yield x
 
 
 def _minimum(factor: WideFactor, problem: _Problem, x: Array, free: Array, spend: Spend) -> Array:
@@ -219,6 +216,11 @@ def _by_room(problem: _Problem, x: Array, free: Array) -> Array:
 def _gradient(factor: WideFactor, problem: _Problem, x: Array) -> Array:
     used = np.flatnonzero(x)
     return (x[used] @ factor.matrix[used] >> factor.bits) - problem.q if len(used) else -problem.q
+
+
+def _value(factor: WideFactor, problem: _Problem, x: Array) -> int:
+    """2f, less a constant."""
+    return int(x @ (_gradient(factor, problem, x) - problem.q))
 
 
 def _pulled(factor: WideFactor, problem: _Problem, x: Array) -> Array:

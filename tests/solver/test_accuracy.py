@@ -324,6 +324,19 @@ def test_hard_draws_are_solved(seeds):
     assert [verdict for verdict in map(sweep.judge, seeds) if not verdict.right] == []
 
 
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(7095758, id="x is open, and long numbers find a lower objective"),
+        pytest.param(7061819, id="x would be refused, though no cut or row is to blame"),
+    ],
+)
+def test_elimination_takes_the_time_that_the_answer_needs(seed):
+    verdict = sweep.judge(seed)
+    assert verdict.right
+    assert verdict.method.endswith("elimination")
+
+
 @pytest.mark.parametrize("seed", [372914, 431900, 441920, 452210, 549762, 680139, 758906, 791401])
 def test_harder_draws_are_solved_or_refused_by_name(seed):
     verdict = sweep.judge(seed)

@@ -58,7 +58,8 @@ class Elimination:
         found, left = {}, judge.steps_left(judge.all)
         most = 200 + 40 * self._quadratic.design.shape[1]
         fixed, usual = judge.moderate(), default_tolerance(self._quadratic.b.dtype)
-        self._failing = (judge.marks.residual > max(judge.tol, usual)) & (not cold)
+        failing = (judge.marks.residual > max(judge.tol, usual)) | judge.unproven()
+        self._failing = failing & (not cold)
         for row in np.flatnonzero(wanted & (left > 0)).tolist():
             self._allowance = Allowance(self._at_stake(row), limit := min(left[row], most))
             result = self._minimize(row, values(judge.best.x[row]), cold)
