@@ -75,6 +75,9 @@ def certify(judge: Judge, method: Method, rows: Array) -> Array:
     good = wanted & (error <= judge.promise / 10) & ~(unfit | judge.may_hide())[rows]
     judge.settle(rows[good], error[good])
     if (wanted := wanted & ~good).any():
+        if 2 * wanted.sum() <= len(rows) and (part := method.select(wanted)):
+            method, free = part, free[flags(wanted, x)[:, 0]]
+            rows, wanted = rows[wanted], wanted[wanted]
         _correct(judge, method, rows, free, wanted, unfit[rows])
     return beyond
 

@@ -9,7 +9,9 @@ That has the same form, so the same kernel solves it. Where neither block is sma
 starts from a guess by splitting.
 """
 
+from copy import copy
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import torch
@@ -22,6 +24,7 @@ from dcr_lightning._linalg.updated_factor import DEPENDENT
 from dcr_lightning._problem import Quadratic
 from dcr_lightning._solver.judge import Judge
 from dcr_lightning._solver.methods.base import MAX_ENTRIES, Method
+from dcr_lightning._tensors import select_rows
 
 _WELL_CONDITIONED = 1e4
 """The largest diag(G) diag(H) at which x from the dual seldom needs refining."""
@@ -75,6 +78,12 @@ class ActiveSet(Method):
         )
         u[pivots < DEPENDENT] = np.nan  # The shortest solution is wanted, and this is not it.
         return torch.from_numpy(u)
+
+    def select(self, chosen: Array) -> Self:
+        part, index = copy(self), torch.from_numpy(chosen.nonzero()[0])
+        part.quadratic = self.quadratic.select(index)
+        part._hessian = select_rows(self._hessian, index, 2)
+        return part
 
     def _guess(
         self, start: Tensor, gradient: Tensor, lower: Array, upper: Array, limit: Array

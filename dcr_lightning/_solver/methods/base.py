@@ -1,7 +1,7 @@
 """What the driver asks of a method."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from typing import ClassVar, Self
 
 from torch import Tensor
 
@@ -47,6 +47,10 @@ class Method(ABC):
     def estimate(self, free: Tensor, v: Tensor, goal: Tensor, running: Array) -> Tensor:
         """The same for a caller that checks u itself, so that a factor may skip its own check."""
         return self.solve_face(free, v, goal, running)
+
+    def select(self, chosen: Array) -> Self | None:
+        """The method for some of its instances, if that takes no new set-up."""
+        return None
 
     @property
     def spent(self) -> bool:
