@@ -165,8 +165,9 @@ def _distance(x: np.ndarray, exact: np.ndarray) -> float:
 def _is_fixed(problem: oracle.Small, x: np.ndarray, rng: Generator) -> bool:
     """Whether x is the only solution, and the inputs' last digits move it by less than 1e-7."""
     other = rng.uniform(0.5, 1, (len(x) // problem.channels, problem.channels))
-    other = (other / other.sum(1, keepdims=True) if problem.sum_to_one else other).ravel()
-    if _distance(oracle.solved(problem, other).x, x) > 1e-7:
+    # Beside a far larger x, any two starts would be the same, and so would their solutions.
+    other *= 1 / other.sum(1, keepdims=True) if problem.sum_to_one else max(1, abs(x).max())
+    if _distance(oracle.solved(problem, other.ravel()).x, x) > 1e-7:
         return False
     for _ in range(20):
         shaken = {

@@ -315,6 +315,7 @@ def test_a_slice_of_the_sweep(first):
         pytest.param([3028625], id="a null space holds a mode that is nearly constant"),
         pytest.param([6070324], id="the error lies in an entry of small scale"),
         pytest.param([7018999], id="both of SciPy's methods stop short"),
+        pytest.param([8070196], id="an x of 1e48 is one of many"),
         pytest.param([945069], id="QR fills the zeros of A"),
         pytest.param([954000, 993194], id="weak edges hold nodes whose sums are fixed"),
     ],
