@@ -123,10 +123,15 @@ class WideRows:
         return (self.stack.penalty.start <= self._kept) & (self._kept < self.stack.penalty.stop)
 
     def _lightest(self) -> int:
-        """The power of two of the lightest row or column, or of any entry of the penalty."""
-        powers = np.frexp(self._matrix.data)[1] + self._shifts.repeat(self._lengths)
+        """The power of two of the lightest row or column, or of any hold by the penalty.
+
+        Along a path, the normalized one holds a node by the ratio of its entries at the two ends.
+        """
+        raw = np.frexp(self._matrix.data)[1]
+        powers = raw + self._shifts.repeat(self._lengths)
         columns = np.full(self.stack.size, powers.min(initial=0) - 1)
         np.maximum.at(columns, self._matrix.indices, powers)
-        rows, penalty = np.maximum.reduceat(powers, self._starts), self._penalised
-        parts = rows, columns[self._matrix.indices], powers[penalty.repeat(self._lengths)]
+        parts = [np.maximum.reduceat(powers, self._starts), columns[self._matrix.indices]]
+        if (penalty := self._penalised.repeat(self._lengths)).any():
+            parts += [powers[penalty], [powers[penalty].max() - np.ptp(raw[penalty])]]
         return int(np.concatenate(parts).min(initial=0))

@@ -139,6 +139,16 @@ def test_a_singular_design_is_no_cause_for_alarm(alpha):
     assert s.error > 1e-6
 
 
+def test_the_normalized_penalty_spreads_the_roots_of_the_degrees_over_any_range():
+    weight = np.array([1e-3, 1e-52, 1e-255])
+    graph = dcr.Graph.from_edges([[0, 1, 2], [1, 2, 3]], weight)
+    Y, E = np.ones((4, 2)), np.array([[2.0, 1.0], [1.0, 2.0]])
+    s = dcr.unmix(E, 3 * Y, graph, weights=np.eye(4)[:, 3:], penalty="normalized")
+    degrees = np.r_[weight, 0] + np.r_[0, weight]
+    close(s.x / torch.from_numpy(degrees / degrees[3]).sqrt()[:, None], Y)
+    assert s.error < 1e-6
+
+
 @pytest.fixture
 def no_elimination(monkeypatch):
     monkeypatch.setattr(allowance, "_GLANCE", 0)
