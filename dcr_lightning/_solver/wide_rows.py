@@ -125,13 +125,13 @@ class WideRows:
     def _lightest(self) -> int:
         """The power of two of the lightest row or column, or of any hold by the penalty.
 
-        Along a path, the normalized one holds a node by the ratio of its entries at the two ends.
+        The normalized one may hold its heaviest node, whose entries are least, by its weakest edge.
         """
-        raw = np.frexp(self._matrix.data)[1]
-        powers = raw + self._shifts.repeat(self._lengths)
+        entries, shifts = np.frexp(self._matrix.data)[1], self._shifts.repeat(self._lengths)
+        powers = entries + shifts
         columns = np.full(self.stack.size, powers.min(initial=0) - 1)
         np.maximum.at(columns, self._matrix.indices, powers)
         parts = [np.maximum.reduceat(powers, self._starts), columns[self._matrix.indices]]
         if (penalty := self._penalised.repeat(self._lengths)).any():
-            parts += [powers[penalty], [powers[penalty].max() - np.ptp(raw[penalty])]]
+            parts.append([entries[penalty].min() + shifts[penalty].min()])
         return int(np.concatenate(parts).min(initial=0))
