@@ -162,6 +162,8 @@ def _correct(
     for moves in range(_CORRECTIONS):
         step, length, rest = correction(method, free, -gradient, running)
         moved = feasible.project(x + step, free)
+        if quadratic.sum_to_one:  # A huge step loses the sum, which the judge would restore.
+            moved = feasible.restore(moved)
         gradient = quadratic.gradient(moved)
         pull, before = feasible.multiplier(moved, gradient), pull
         released = held & (feasible.face(moved, pull) | (2 * pull.abs() < before.abs()))

@@ -327,6 +327,7 @@ def test_a_slice_of_the_sweep(first):
         pytest.param([7018999], id="both of SciPy's methods stop short"),
         pytest.param([8070196], id="an x of 1e48 is one of many"),
         pytest.param([10044590], id="a weak cut holds heavy nodes under the normalized penalty"),
+        pytest.param([11044780], id="a huge correction loses a node's sum"),
         pytest.param([945069], id="QR fills the zeros of A"),
         pytest.param([954000, 993194], id="weak edges hold nodes whose sums are fixed"),
     ],
