@@ -21,7 +21,7 @@ NAME_ARRAYS = ("columns", "labels", "label_header", "label_columns", "label_cell
 """The arrays of text that may accompany a table's values in an .npz file."""
 
 _CSR_PARTS = ("data", "indices", "indptr", "shape")
-_REAL = r"[+-]?+(?:\d++\.?+\d*+|\.\d++)(?:[eE][+-]?+\d++)?+|[+-]?(?i:nan|inf(?:inity)?)"
+_REAL = r"[+-]?+(?:\d++\.?+\d*+|\.\d++)(?:[eE][+-]?+\d++)?|[+-]?(?i:nan|inf(?:inity)?)"
 
 
 def read_array(source: Source, cubes: bool = False) -> Matrix:
@@ -71,12 +71,12 @@ def _matrix_market(source: Source) -> Matrix:
     parts = [r"\d++"] * 2 if layout == "coordinate" else []
     parts += {"pattern": [], "integer": [r"[+-]?\d++(?:\.0*)?"]}.get(field, [f"(?:{_REAL})"])
     entry = r"[ \t]++".join(parts)
-    valid = re.match(rf"(?:\s*+%.*\n)*+\s*+.*\n(?:[ \t]*+(?:{entry})?+[ \t]*+\n)*+", text)
-    if valid and valid.end() < len(text):
-        fault = text[valid.end() : text.index("\n", valid.end())]
+    header = re.match(r"(?>(?:\s*+%.*\n)*)\s*+.*", text)
+    invalid = re.compile(rf"\n(?![ \t]*+(?:{entry})?[ \t]*+\n)(.+)")
+    if header and (fault := invalid.search(text, header.end())):
         raise source.error(
-            f"{fault[:60]!r} is not an entry of a {field} {layout} matrix",
-            text.count("\n", 0, valid.end()) + 1,
+            f"{fault[1][:60]!r} is not an entry of a {field} {layout} matrix",
+            text.count("\n", 0, fault.start(1)) + 1,
         )
     return scipy.io.mmread(io.BytesIO(text.encode()), spmatrix=False)
 

@@ -15,14 +15,15 @@ _BY_SUFFIX = _ARRAYS | {
     ".gal": "GAL",
     ".gwt": "GWT",
 }
+# Groups are atomic, as `re` mismatches a possessive repeat of a group in early Python 3.11.
 _BY_START = {
     "Matrix Market": rb"(?i)%%matrixmarket",
     "Parquet": rb"PAR1\x15",
     "GEXF": rb"(?s)\s*<.*<gexf\b",
     "GraphML": rb"(?s)\s*<.*<graphml\b",
-    "GML": rb"(?:\s*+(?:#|Creator|Version).*+)*+\s*+graph\s*\[\s",
-    "Pajek": rb"(?i)(?:\s*+%.*+)*+\s*+\*(?:vertices\s+\d|network\b)",
-    "networkx edge list": rb"(?:\s*+#.*+)*+\s*+[^\n{\"]+[ \t,;]\{(?:'\w.*)?\}\r?(?:\n|\Z)",
+    "GML": rb"(?>(?:\s*+(?:#|Creator|Version).*+)*)\s*+graph\s*\[\s",
+    "Pajek": rb"(?i)(?>(?:\s*+%.*+)*)\s*+\*(?:vertices\s+\d|network\b)",
+    "networkx edge list": rb"(?>(?:\s*+#.*+)*)\s*+[^\n{\"]+[ \t,;]\{(?:'\w.*)?\}\r?(?:\n|\Z)",
 }
 _PROFILES = {"HDF5": rb"\x89HDF", "ENVI": rb"ENVI\s*\n", "TIFF": rb"II[*+]\0|MM\0[*+]"}
 
@@ -37,7 +38,7 @@ _FOREIGN_STARTS = {
     "JSON": rb'\s*(?:\{\s*"[^"\n]*"\s*:|\[\s*[\[{])',
     "Graphviz DOT": rb"\s*(?:strict\s+)?(?:di)?graph\b[^\n,;]*\{",
     "XML or HTML": rb"(?i)\s*<(?:\?xml|!doctype|html|table)\b",
-    "DIMACS": rb"(?:c\b.*+\s++)*+p\s+[a-z]+\s+\d+\s+\d+\s+[acen]\s",
+    "DIMACS": rb"(?>(?:c\b.*+\s++)*)p\s+[a-z]+\s+\d+\s+\d+\s+[acen]\s",
     "UCINET DL": rb"(?i)dl[\s,]+n\s*=",
     "TNTP": rb"<NUMBER OF ",
     "HDF5": rb"\x89HDF",
