@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.optimize
 import scipy.sparse
+from numpy.typing import ArrayLike
 
 import dcr_lightning as dcr
 from benchmarks.sweep.oracle import Small, solved
@@ -50,6 +51,15 @@ def scipy_solution(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:
     return scipy.optimize.lsq_linear(matrix, target, (0, np.inf), "bvls", tol=1e-15).x
 
 
+def decimal_solution(
+    A: ArrayLike, b: ArrayLike, graph: dcr.Graph, alpha: float, w: ArrayLike, start: np.ndarray
+) -> np.ndarray:
+    """The oracle's x ≥ 0."""
+    data = (np.asarray(v).astype(float) for v in (A, b, w))
+    edges, zeros = (graph.edge_index.numpy(), graph.edge_weight.numpy()), np.zeros(len(start))
+    return solved(Small(*data, *edges, alpha, zeros, zeros + np.inf), start).x
+
+
 def judge(seed: int) -> Verdict:
     """Draw a problem, solve it both ways, and compare."""
     rng = np.random.default_rng(seed)
@@ -86,10 +96,7 @@ def judge(seed: int) -> Verdict:
     if reference.any() and len(stacked) >= n and np.linalg.cond(stacked) < 1e5:
         if np.linalg.norm(x - reference) > 1e-6 * np.linalg.norm(reference):
             # Both of SciPy's methods can stop short, so decimal arithmetic has the last word.
-            edges = graph.edge_index.numpy(), graph.edge_weight.numpy()
-            data = A.astype(float), b[0].astype(float), weights
-            problem = Small(*data, *edges, alpha, np.zeros(n), np.full(n, np.inf))
-            reference = solved(problem, reference).x
+            reference = decimal_solution(A, b[0], graph, alpha, weights, reference)
         error = np.linalg.norm(x - reference) / np.linalg.norm(reference)
     right = x.min() >= 0 and ours - theirs <= allowed and (error or 0) <= 1e-6
     return Verdict(label, solution.method, None, bool(right), error)

@@ -72,7 +72,7 @@ class Exact:
             allowance.grant(needed=error <= RIGHT)
             if error >= OPEN and not persist:
                 allowance.shorten()
-        level = _value(factor, problem, start) - abs(start @ problem.q) // int(1 / _FALL)
+        level = _clearly_below(factor, problem, start) if allowance.is_short else 0
         for found in _search(factor, problem, start, spend):
             if allowance.is_short and _value(factor, problem, found) < level:
                 allowance.grant(needed=True)
@@ -221,6 +221,11 @@ def _gradient(factor: WideFactor, problem: _Problem, x: Array) -> Array:
 def _value(factor: WideFactor, problem: _Problem, x: Array) -> int:
     """2f, less a constant."""
     return int(x @ (_gradient(factor, problem, x) - problem.q))
+
+
+def _clearly_below(factor: WideFactor, problem: _Problem, x: Array) -> int:
+    """A `_value` that is lower than that of x by more than rounding."""
+    return _value(factor, problem, x) - abs(int(x @ problem.q)) // int(1 / _FALL)
 
 
 def _pulled(factor: WideFactor, problem: _Problem, x: Array) -> Array:

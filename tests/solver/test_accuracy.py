@@ -13,12 +13,11 @@ from skimage import data
 from sklearn.datasets import load_wine
 
 import dcr_lightning as dcr
-from benchmarks import sweep
 from benchmarks.field import nearest
-from benchmarks.sweep import graphs, large, oracle, positive
+from benchmarks.sweep import awkward, graphs
 from dcr_lightning._linalg.graded import Graded
 from dcr_lightning._pseudoinverse import solves
-from dcr_lightning._solver import allowance, faces, single
+from dcr_lightning._solver import faces, single
 from dcr_lightning._solver.methods import elimination
 from tests.solver.helpers import blur, close, randn, relative_error, tensor
 
@@ -28,11 +27,7 @@ def path(*weights):
 
 
 def exactly(A, b, graph, alpha, weights, start):
-    edges, weight, zeros = graph.edge_index.numpy(), graph.edge_weight.numpy(), np.zeros(len(start))
-    problem = oracle.Small(
-        *map(np.asarray, (A, b, weights)), edges, weight, alpha, zeros, zeros + np.inf
-    )
-    return torch.from_numpy(oracle.solved(problem, start.numpy()).x)
+    return torch.from_numpy(awkward.decimal_solution(A, b, graph, alpha, weights, start.numpy()))
 
 
 def wine(width):
@@ -104,13 +99,6 @@ def test_gradients_across_weak_cuts_have_their_closed_form(weak):
     close(alpha.grad, 0.0, 1e-6)
 
 
-@pytest.fixture(params=["long numbers first", "float64 first"])
-def either_precision(request, monkeypatch):
-    """The second is the order for all but small problems."""
-    if request.param == "float64 first":
-        monkeypatch.setattr(elimination, "_CHEAP", 0)
-
-
 @pytest.mark.parametrize("heavy", [1e6, 1e10, 9e14, 1e25])
 @pytest.mark.usefixtures("either_precision")
 def test_a_heavy_row(heavy):
@@ -141,18 +129,12 @@ def test_a_singular_design_is_no_cause_for_alarm(alpha):
 
 def test_the_normalized_penalty_spreads_the_roots_of_the_degrees_over_any_range():
     weight = np.array([1e-3, 1e-52, 1e-255])
-    graph = dcr.Graph.from_edges([[0, 1, 2], [1, 2, 3]], weight)
+    graph = path(*weight)
     Y, E = np.ones((4, 2)), np.array([[2.0, 1.0], [1.0, 2.0]])
     s = dcr.unmix(E, 3 * Y, graph, weights=np.eye(4)[:, 3:], penalty="normalized")
     degrees = np.r_[weight, 0] + np.r_[0, weight]
     close(s.x / torch.from_numpy(degrees / degrees[3]).sqrt()[:, None], Y)
     assert s.error < 1e-6
-
-
-@pytest.fixture
-def no_elimination(monkeypatch):
-    monkeypatch.setattr(allowance, "_GLANCE", 0)
-    monkeypatch.setattr(allowance, "LONGEST", 0)
 
 
 @pytest.mark.usefixtures("no_elimination")
@@ -176,12 +158,6 @@ def test_a_heavy_row_that_cannot_be_eliminated_is_named():
         dcr.solve(A, A @ randn(12).abs(), dcr.Graph.chain(12), 1e-2, [1] * 12 + [1e18])
 
 
-@pytest.mark.usefixtures("no_elimination")
-@pytest.mark.parametrize("seed", [5058185, 5063942])
-def test_an_open_x_goes_on_while_the_objective_falls(seed):
-    assert sweep.judge(seed).right
-
-
 def test_a_tiny_alpha_that_fixes_hundreds_of_entries_gets_the_time_it_needs():
     rng, n, alpha = np.random.default_rng(0), 340, 1e-12
     A = rng.standard_normal((400, 113)) @ rng.standard_normal((113, n))
@@ -201,11 +177,6 @@ def test_outliers_on_a_graph_that_is_only_iterated_on():
     s = dcr.solve(None, b, graph, weights=np.arange(5000) % 20 == 0)
     close(s.x, b.detach(), 1e-5)
     close(torch.autograd.grad(s.x.mean(), b)[0].sum(), 1.0, 1e-6)
-
-
-def test_a_cluster_that_weak_edges_press_against_a_bound():
-    for seed in (100596, 101808):
-        assert large.judge(seed).right
 
 
 def test_a_fit_keeps_its_result_where_solve_would_refuse():
@@ -286,76 +257,6 @@ def test_one_small_problem_gets_the_answer_of_the_driver(monkeypatch, batch):
     assert 0 < (slow.x == 0).sum() < 20
 
 
-@pytest.mark.parametrize("first", range(0, 400, 100))
-def test_a_slice_of_the_sweep(first):
-    verdicts = [sweep.judge(seed) for seed in range(first, first + 100)]
-    assert [v for v in verdicts if v.converged and not v.right] == []
-    assert sum(not v.converged for v in verdicts) <= 1
-
-
-@pytest.mark.parametrize(
-    "seeds",
-    [
-        pytest.param([304614, 323924, 353985, 393805, 353099], id="bounds fix x under a wide A"),
-        pytest.param([313195, 336571, 374463], id="a heavy row blurs the objective"),
-        pytest.param([307847, 350708], id="a tiny l1 on a null space"),
-        pytest.param([331262, 391103], id="a correction frees an entry"),
-        pytest.param([391394], id="a correction exceeds the estimate"),
-        pytest.param([368014, 381709], id="bounds alone hold a piece of the graph"),
-        pytest.param([404658], id="a ridge finds the face, and must leave no trace"),
-        pytest.param([447645, 497856, 532388, 537006], id="an estimate that is near the promise"),
-        pytest.param([448174], id="a penalty and A have too few rows"),
-        pytest.param([554558], id="a multiplier is amplified rounding"),
-        pytest.param([363228, 382564, 440479, 504741], id="the least objective, where x is open"),
-        pytest.param([344479], id="A all but cancels a constant"),
-        pytest.param([651978, 654298], id="a multiplier is the rounding of an exact fit"),
-        pytest.param([660071], id="a stiff graph on similar endmembers"),
-        pytest.param([675783], id="a correction fails on a singular face"),
-        pytest.param([741252], id="a heavy row's rounding holds an entry on its bound"),
-        pytest.param([878538, 735568], id="x seems open, but the inputs fix it"),
-        pytest.param([810991], id="bounds fix an exact fit of too few rows"),
-        pytest.param([862054, 814452, 810527, 756491], id="an open x must still fit"),
-        pytest.param([709847], id="a bound cuts off a correction that no norm sees"),
-        pytest.param([949048, 703076, 829850, 843332, 858413], id="only long numbers show x fixed"),
-        pytest.param([703163, 791129], id="a far larger x fits better"),
-        pytest.param([1008788], id="few positive rows hide the smooth modes from the residual"),
-        pytest.param([1007270], id="the squared penalty amplifies the error of a sum"),
-        pytest.param([2006207], id="a heavy row and a hub compound"),
-        pytest.param([2013278], id="light rows of a penalty set the level of rounding"),
-        pytest.param([3028625], id="a null space holds a mode that is nearly constant"),
-        pytest.param([6070324], id="the error lies in an entry of small scale"),
-        pytest.param([7018999], id="both of SciPy's methods stop short"),
-        pytest.param([8070196], id="an x of 1e48 is one of many"),
-        pytest.param([10044590], id="a weak cut holds heavy nodes under the normalized penalty"),
-        pytest.param([11044780], id="a huge correction loses a node's sum"),
-        pytest.param([945069], id="QR fills the zeros of A"),
-        pytest.param([954000, 993194], id="weak edges hold nodes whose sums are fixed"),
-    ],
-)
-@pytest.mark.usefixtures("either_precision")
-def test_hard_draws_are_solved(seeds):
-    assert [verdict for verdict in map(sweep.judge, seeds) if not verdict.right] == []
-
-
-@pytest.mark.parametrize(
-    "seed",
-    [
-        pytest.param(7095758, id="x is open, and long numbers find a lower objective"),
-        pytest.param(7061819, id="x would be refused, though no cut or row is to blame"),
-    ],
-)
-def test_elimination_takes_the_time_that_the_answer_needs(seed):
-    verdict = sweep.judge(seed)
-    assert verdict.right
-    assert verdict.method.endswith("elimination")
-
-
-@pytest.mark.parametrize("seed", [372914, 431900, 441920, 452210, 549762, 680139, 758906, 791401])
-def test_harder_draws_are_solved_or_refused_by_name(seed):
-    verdict = sweep.judge(seed)
-    assert verdict.right or verdict.refusal not in (None, "no convergence")
-
-
 @pytest.mark.parametrize("penalty", ["squared", "normalized"])
 @pytest.mark.parametrize("weak", [1e-25, 1e-120])
 def test_other_penalties_keep_a_weak_cut(penalty, weak):
@@ -387,31 +288,12 @@ def test_many_solutions_beside_a_weak_cut_show_in_the_error():
     assert s.error > 1e-3
 
 
-@pytest.mark.parametrize("seed", [4, 7, 10])
-def test_one_mode_of_a_positive_matrix_does_not_hide_the_rest(seed):
-    verdict = positive.judge(seed)
-    assert verdict.right
-    assert verdict.error < 2e-7
-
-
-@pytest.mark.parametrize("seed", [91, 322, 323])
-def test_a_sparse_factor_serves_rows_that_hardly_read_its_last_node(seed):
-    verdict = positive.judge(seed)
-    assert (verdict.right, verdict.method) == (True, "sparse-cholesky")
-
-
 def test_x_has_the_digits_that_forming_the_hessian_loses():
     A, alpha = blur(60, 3), 1e-6
     b = A @ randn(60).clamp(min=0) + 0.01 * randn(60, seed=1)
     stacked = np.vstack([A, alpha**0.5 * np.diff(np.eye(60), axis=0)])
     expected = tensor(nnls(stacked, np.concatenate([b, np.zeros(59)]))[0])
     assert relative_error(dcr.solve(A, b, dcr.Graph.chain(60), alpha).x, expected) < 1e-11
-
-
-@pytest.mark.parametrize("seed", [402469, 412526])
-def test_gains_that_are_only_rounding_come_to_an_end(seed):
-    verdict = sweep.judge(seed)
-    assert verdict.right or not verdict.converged
 
 
 def test_a_search_keeps_no_more_dense_factors_than_its_memory_allows(monkeypatch):

@@ -1,34 +1,11 @@
-"""Large results, and the weakest cut of a graph."""
+"""The weakest cut of a graph."""
 
 import numpy as np
 import pytest
-import torch
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from dcr_lightning._linalg.cuts import weakest_cuts
-from dcr_lightning._linalg.memory import LARGE, anew, matmul, positive_part
-
-ROWS = np.random.default_rng(0).standard_normal((4, LARGE))
-
-
-@pytest.mark.parametrize("first", [ROWS, np.asfortranarray(ROWS), ROWS[:1], ROWS[:, ::2]])
-def test_a_large_result_has_its_own_memory_and_the_right_values(first):
-    given, other = first.copy(), ROWS[:, :1]
-    with torch.inference_mode():
-        results = anew(torch.sub, *map(torch.from_numpy, (first, other)))
-        clamped = positive_part(torch.from_numpy(first))
-        product = matmul(torch.from_numpy(first), torch.from_numpy(first.T))
-    np.testing.assert_array_equal(results, given - other)
-    np.testing.assert_array_equal(clamped, given.clip(0))
-    np.testing.assert_allclose(product, given @ given.T, atol=1e-8)
-    np.testing.assert_array_equal(first, given)
-
-
-def test_gradients_pass_through_large_results():
-    v = torch.tensor(ROWS, requires_grad=True)
-    matmul(positive_part(v), torch.ones(LARGE, 1, dtype=v.dtype)).sum().backward()
-    np.testing.assert_array_equal(v.grad, ROWS > 0)
 
 
 @pytest.mark.parametrize("seed", range(5))

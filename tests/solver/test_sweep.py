@@ -1,0 +1,106 @@
+"""Seeded draws of the sweep: a quick slice, and those that are hard."""
+
+import pytest
+
+from benchmarks import sweep
+from benchmarks.sweep import large, positive
+
+
+@pytest.mark.usefixtures("no_elimination")
+@pytest.mark.parametrize("seed", [5058185, 5063942])
+def test_an_open_x_goes_on_while_the_objective_falls(seed):
+    assert sweep.judge(seed).right
+
+
+def test_a_cluster_that_weak_edges_press_against_a_bound():
+    for seed in (100596, 101808):
+        assert large.judge(seed).right
+
+
+@pytest.mark.parametrize("first", range(0, 400, 100))
+def test_a_slice_of_the_sweep(first):
+    verdicts = [sweep.judge(seed) for seed in range(first, first + 100)]
+    assert [v for v in verdicts if v.converged and not v.right] == []
+    assert sum(not v.converged for v in verdicts) <= 1
+
+
+@pytest.mark.parametrize(
+    "seeds",
+    [
+        pytest.param([304614, 323924, 353985, 393805, 353099], id="bounds fix x under a wide A"),
+        pytest.param([313195, 336571, 374463], id="a heavy row blurs the objective"),
+        pytest.param([307847, 350708], id="a tiny l1 on a null space"),
+        pytest.param([331262, 391103], id="a correction frees an entry"),
+        pytest.param([391394], id="a correction exceeds the estimate"),
+        pytest.param([368014, 381709], id="bounds alone hold a piece of the graph"),
+        pytest.param([404658], id="a ridge finds the face, and must leave no trace"),
+        pytest.param([447645, 497856, 532388, 537006], id="an estimate that is near the promise"),
+        pytest.param([448174], id="a penalty and A have too few rows"),
+        pytest.param([554558], id="a multiplier is amplified rounding"),
+        pytest.param([363228, 382564, 440479, 504741], id="the least objective, where x is open"),
+        pytest.param([344479], id="A all but cancels a constant"),
+        pytest.param([651978, 654298], id="a multiplier is the rounding of an exact fit"),
+        pytest.param([660071], id="a stiff graph on similar endmembers"),
+        pytest.param([675783], id="a correction fails on a singular face"),
+        pytest.param([741252], id="a heavy row's rounding holds an entry on its bound"),
+        pytest.param([878538, 735568], id="x seems open, but the inputs fix it"),
+        pytest.param([810991], id="bounds fix an exact fit of too few rows"),
+        pytest.param([862054, 814452, 810527, 756491], id="an open x must still fit"),
+        pytest.param([709847], id="a bound cuts off a correction that no norm sees"),
+        pytest.param([949048, 703076, 829850, 843332, 858413], id="only long numbers show x fixed"),
+        pytest.param([703163, 791129], id="a far larger x fits better"),
+        pytest.param([1008788], id="few positive rows hide the smooth modes from the residual"),
+        pytest.param([1007270], id="the squared penalty amplifies the error of a sum"),
+        pytest.param([2006207], id="a heavy row and a hub compound"),
+        pytest.param([2013278], id="light rows of a penalty set the level of rounding"),
+        pytest.param([3028625], id="a null space holds a mode that is nearly constant"),
+        pytest.param([6070324], id="the error lies in an entry of small scale"),
+        pytest.param([7018999], id="both of SciPy's methods stop short"),
+        pytest.param([8070196], id="an x of 1e48 is one of many"),
+        pytest.param([10044590], id="a weak cut holds heavy nodes under the normalized penalty"),
+        pytest.param([11044780], id="a huge correction loses a node's sum"),
+        pytest.param([945069], id="QR fills the zeros of A"),
+        pytest.param([954000, 993194], id="weak edges hold nodes whose sums are fixed"),
+    ],
+)
+@pytest.mark.usefixtures("either_precision")
+def test_hard_draws_are_solved(seeds):
+    assert [verdict for verdict in map(sweep.judge, seeds) if not verdict.right] == []
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(7095758, id="x is open, and long numbers find a lower objective"),
+        pytest.param(7061819, id="x would be refused, though no cut or row is to blame"),
+    ],
+)
+def test_elimination_takes_the_time_that_the_answer_needs(seed):
+    verdict = sweep.judge(seed)
+    assert verdict.right
+    assert verdict.method.endswith("elimination")
+
+
+@pytest.mark.parametrize("seed", [372914, 431900, 441920, 452210, 549762, 680139, 758906, 791401])
+def test_harder_draws_are_solved_or_refused_by_name(seed):
+    verdict = sweep.judge(seed)
+    assert verdict.right or verdict.refusal not in (None, "no convergence")
+
+
+@pytest.mark.parametrize("seed", [4, 7, 10])
+def test_one_mode_of_a_positive_matrix_does_not_hide_the_rest(seed):
+    verdict = positive.judge(seed)
+    assert verdict.right
+    assert verdict.error < 2e-7
+
+
+@pytest.mark.parametrize("seed", [91, 322, 323])
+def test_a_sparse_factor_serves_rows_that_hardly_read_its_last_node(seed):
+    verdict = positive.judge(seed)
+    assert (verdict.right, verdict.method) == (True, "sparse-cholesky")
+
+
+@pytest.mark.parametrize("seed", [402469, 412526])
+def test_gains_that_are_only_rounding_come_to_an_end(seed):
+    verdict = sweep.judge(seed)
+    assert verdict.right or not verdict.converged
