@@ -44,7 +44,7 @@ def _weakest(edges: Array, weight: Array, sums: Array, worst: Array) -> None:
     for i in range(n):
         parent[i] = i
     across, touched = np.empty((len(weight), 2), np.uint32), np.empty(n + 1, np.uint32)
-    one = unsigned(1)
+    listed, one = np.zeros(n, np.bool_), unsigned(1)
     for c in range(512):
         count = clusters = unsigned(0)
         for place in range(unsigned(ends[c]), unsigned(ends[c + 1])):
@@ -54,7 +54,7 @@ def _weakest(edges: Array, weight: Array, sums: Array, worst: Array) -> None:
                 across[count, 0], across[count, 1], count = i, j, count + one
                 for end in (i, j):
                     touched[clusters] = end
-                    clusters += unsigned(cut[end, 1] == 0)
+                    clusters, listed[end] = clusters + unsigned(not listed[end]), True
                     cut[end, 0], cut[end, 1] = cut[end, 0] + weight[e], max(cut[end, 1], weight[e])
         for p in range(clusters):
             i = touched[p]
@@ -67,7 +67,7 @@ def _weakest(edges: Array, weight: Array, sums: Array, worst: Array) -> None:
             parent[max(i, j)] = min(i, j)
         for p in range(clusters):
             i, j = _root(parent, touched[p]), touched[p]
-            cut[j, 0] = cut[j, 1] = 0.0
+            cut[j, 0], cut[j, 1], listed[j] = 0.0, 0.0, False
             if i != j:
                 for g in range(3):
                     sums[g, i] += sums[g, j]

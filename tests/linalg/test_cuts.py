@@ -25,3 +25,11 @@ def test_the_weakest_cut_is_that_of_the_components_at_some_threshold(seed):
     worst = np.zeros((1, 2, 3))
     weakest_cuts(0, 1, np.zeros(1, np.int64), edges, weight[None], sums[None], worst)
     np.testing.assert_allclose(worst[0, :, 0], expected)
+
+
+def test_edges_of_weight_zero_leave_each_node_to_its_own_ground():
+    rng, n = np.random.default_rng(0), 40
+    edges, sums = np.array(np.triu_indices(n, 1)), rng.random((3, n))
+    worst = np.zeros((1, 2, 3))
+    weakest_cuts(0, 1, np.zeros(1, np.int64), edges, np.zeros((1, len(edges.T))), sums[None], worst)
+    np.testing.assert_allclose(worst[0, :, 0], (sums[0] / sums[1:]).max(1))
