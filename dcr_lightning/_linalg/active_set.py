@@ -15,6 +15,8 @@ import numpy as np
 from dcr_lightning._linalg.compiled import EPS, Array, allocating, helper, inlined, kernel, signed
 from dcr_lightning._linalg.updated_factor import Factor, Hessian, extend, newton_step, shrink
 
+_PATIENCE = 20
+
 
 class Start(NamedTuple):
     """A point within its bounds, and the gradient there."""
@@ -72,14 +74,14 @@ def minimize(H: Hessian, start: Start, limit: int, space: Space) -> tuple[int, f
     """Solve into `space` within `limit` rounds. Returns them, and the least relative pivot²."""
     x, factor = space.x, space.factor
     size = count = rounds = idle = signed(0)
-    noise, least, quota = 0.0, 1.0, size + 1
+    noise, least, quota, lowest, stale = 0.0, 1.0, size + 1, 0.0, signed(0)
     for i in range(len(x)):
         x[i], space.g[i], factor.inside[i] = start.x[i], start.g[i], False
         space.root[i] = np.sqrt(H.mass * H.matrix[i, i] + H.shift[i] + H.tie)
         if start.lower[i] < x[i] < start.upper[i]:
             factor.members[count] = i
             count += 1
-    while rounds < limit and idle < 2:
+    while rounds < limit and idle < 2 and stale < _PATIENCE:
         if H.tie and not (size if rounds else count):
             factor.members[0] = _seed(start, space)
             size, count = extend(H, factor, size, size + 1)[0], 0
@@ -96,10 +98,23 @@ def minimize(H: Hessian, start: Start, limit: int, space: Space) -> tuple[int, f
         # A gain that rounding could explain is none. Then one entry alone is tried, since in exact
         # arithmetic that must gain. A warm start may leave the first round nothing to do.
         idle = 0 if gain > noise * distance or rounds == 1 else idle + 1
+        # On a singular face rounding can feign gains in a cycle, but not a new lowest value.
+        if rounds > _PATIENCE:
+            value = _twice_rise(start, space)
+            lowest, stale = min(lowest, value), 0 if value < lowest else stale + 1
         quota = max(1, 2 * (size - before) if 2 * (size - before) > added else added // 2)
     for p in range(size):
         least = min(least, (factor.rows[p, p] / space.root[factor.members[p]]) ** 2)
     return rounds, least
+
+
+@inlined
+def _twice_rise(start: Start, space: Space) -> float:
+    """2 (f(x) − f(start))."""
+    total = 0.0
+    for i in range(len(space.x)):
+        total += (start.g[i] + space.g[i]) * (space.x[i] - start.x[i])
+    return total
 
 
 @helper
