@@ -1,7 +1,7 @@
 """The linear solve of the backward pass: H u = v on the face of the solution."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -116,11 +116,18 @@ class FaceSystem:
         return u.where(flags(right, u), given), right
 
     def _attempts(self, pending: Array) -> Iterator[Visit]:
+        """Where x is open and a factor has failed, the face is singular: iterating cannot help."""
+        singular = np.zeros_like(pending)
+        for visit in self._visits(lambda: pending & ~singular):
+            yield visit
+            if visit.method.exact and pending.any() and costs.dense(self._quadratic) < math.inf:
+                singular[visit.rows] = self._record.open[visit.rows]
+
+    def _visits(self, wanted: Callable[[], Array]) -> Iterator[Visit]:
         """The forward pass's methods, the last first, and then the plan's, while any is needed."""
-        visits = reversed(self._record.visits)
-        yield from (visit for visit in visits if pending[visit.rows].any())
-        for stage in plan(self._quadratic, None) if pending.any() else ():
-            yield from visits_of(stage, self._quadratic, pending.nonzero()[0])
+        yield from (visit for visit in reversed(self._record.visits) if wanted()[visit.rows].any())
+        for stage in plan(self._quadratic, None) if wanted().any() else ():
+            yield from visits_of(stage, self._quadratic, wanted().nonzero()[0])
 
     def _refine(
         self, method: Method, index: Tensor | None, v: Tensor, wanted: Array
@@ -159,5 +166,6 @@ class FaceSystem:
         hessian = padded(quadratic.hessian().reshape(n, n) / scale / scale.unsqueeze(-1), free, 0.0)
         tangent = quadratic.feasible.tangent
         hessian = tangent(tangent(hessian, free).mT, free)
-        inverse = torch.linalg.pinv(hessian, hermitian=True, rtol=10 * n * self._eps)
-        return tangent((v / scale) @ inverse, free) / scale
+        inverse = torch.linalg.pinv(hessian[free][:, free], hermitian=True, rtol=10 * n * self._eps)
+        u = torch.zeros_like(v).masked_scatter_(free, (v / scale)[free] @ inverse)
+        return tangent(u, free) / scale

@@ -44,6 +44,8 @@ class Record:
     visits: list[Visit] = field(default_factory=list)
     survey: Survey = field(init=False)
     amplification: Array = field(init=False)
+    open: Array = field(init=False)
+    """Where the inputs were found to leave x open."""
     elimination: Elimination = field(init=False)
 
 
@@ -91,7 +93,7 @@ def minimize(
             names += elimination.settle(judge, doubtful, cold=False)
         if record is not None:
             record.survey, record.elimination = survey, elimination
-            record.amplification = judge.amplification
+            record.amplification, record.open = judge.amplification, np.isinf(judge.errors())
         return judge.solution("+".join(names) or "none")
 
 

@@ -143,9 +143,7 @@ class Judge:
         """An estimate of each instance's relative error."""
         step = self.marks.step
         bound = np.where(step == 0, 0, self.amplification * np.maximum(step, self._precision.eps))
-        return np.where(
-            np.isnan(self._settled), np.nan_to_num(bound, nan=np.inf, posinf=np.inf), self._settled
-        )
+        return np.where(np.isnan(self._settled), np.fmin(bound, np.inf), self._settled)
 
     def doubtful(self, share: Array | float = 1.0) -> Array:
         """Which instances may yet be off by that share of the promise, whatever their residual."""
