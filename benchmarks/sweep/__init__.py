@@ -1,14 +1,16 @@
 """Seeded problems like those that people bring, with x judged by answers that owe us nothing."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 
-from benchmarks.sweep import awkward, large, positive, small
+from benchmarks.sweep import alone, awkward, large, positive, small
 from benchmarks.sweep.verdict import Verdict
 
 _FAMILIES = [large.judge] + [awkward.judge] * 4 + [small.judge] * 45
-_FAMILIES += [positive.judge] + [small.judge] * 50
+_FAMILIES += [positive.judge] + [small.judge] * 21 + [partial(small.judge, pruned=True)] * 5
+_FAMILIES += [small.judge] + [alone.judge] * 3 + [small.judge] * 20
 
 
 def judge(seed: int) -> Verdict:

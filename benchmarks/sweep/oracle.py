@@ -42,9 +42,8 @@ class Small:
     @cached_property
     def digits(self) -> int:
         energies = np.r_[self.w * (self.A**2).sum(1), 1.0]
-        edges = np.log10(self.weight) * (1 + (self.penalty == "squared")) + np.log10(
-            self.alpha or 1
-        )
+        edges = np.log10(self.weight[self.weight > 0]) * (1 + (self.penalty == "squared"))
+        edges += np.log10(self.alpha or 1)
         return 120 + int(np.ptp(np.r_[np.log10(energies[energies > 0]), edges]))
 
     @cached_property

@@ -1,7 +1,7 @@
 """Problems of up to 24 unknowns, with every kind of term, against the decimal oracle."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any
 from unittest.mock import patch
@@ -24,9 +24,13 @@ DESIGNS = (*LOCAL, "wide", "tall", "deficient", "kernel", "positive", "scaled", 
 ALPHAS = (0, 1e-16, 1e-12, 1e-8, 1e-6, 1e-4, 1e-2, 1e-2, 1, 1, 1, 1e2, 1e4)
 
 
-def judge(seed: int) -> Verdict:
+def judge(seed: int, pruned: bool = False) -> Verdict:
+    """If `pruned`, some edges weigh nothing, as they do behind a ReLU."""
     rng = np.random.default_rng(seed)
     label, problem, call = draw(rng)
+    if pruned:
+        kept = rng.random(len(problem.weight)) < rng.choice([0.3, 0.8])
+        label, problem = f"{label}, pruned", replace(problem, weight=problem.weight * kept)
     route = rng.choice(["planned", "large", "in torch"], p=[0.6, 0.25, 0.15])
     local = label.startswith(("none", "mask")) and problem.penalty == "laplacian"
     b, weight = (torch.tensor(v, requires_grad=local) for v in (call.pop("b"), problem.weight))
@@ -41,13 +45,9 @@ def judge(seed: int) -> Verdict:
             return solution
         x, v = solution.x.detach().double().numpy().ravel(), rng.random(solution.x.numel())
         exact = oracle.solved(problem, x, v)
-        error = _distance(x, exact.x)
-        verdict = Verdict(f"seed {seed}: {label}, {route}", solution.method, None, True, error)
-        if error > 1e-6:
-            if _is_fixed(problem, exact.x, rng):
-                return verdict._replace(right=False)
-            return verdict._replace(right=_minimises(problem, x), error=None)
-        if local and exact.smooth:
+        verdict = Verdict(f"seed {seed}: {label}, {route}", solution.method, None)
+        verdict = compared(verdict, problem, x, exact.x, rng)
+        if verdict.right and verdict.error is not None and local and exact.smooth:
             if refused := attempt(verdict.label, (solution.x * torch.from_numpy(v)).sum().backward):
                 return refused
             ours = b.grad.numpy(), (weight.grad * weight.detach()).numpy()
@@ -56,6 +56,19 @@ def judge(seed: int) -> Verdict:
             if not max(map(np.linalg.norm, misses)) <= 1e-6 * max(size, 1):
                 return verdict._replace(label=f"{verdict.label}, gradient", right=False)
     return verdict
+
+
+def compared(
+    verdict: Verdict, problem: oracle.Small, x: np.ndarray, exact: np.ndarray, rng: Generator
+) -> Verdict:
+    if (error := _distance(x, exact)) <= 1e-6 or _is_fixed(problem, exact, rng):
+        return verdict._replace(right=error <= 1e-6, error=error)
+    return verdict._replace(right=_minimises(problem, x))
+
+
+def float64_first() -> AbstractContextManager[object]:
+    """Elimination's order of routes on all but small problems."""
+    return patch.object(elimination, "_CHEAP", 0)
 
 
 def draw(rng: Generator) -> tuple[str, oracle.Small, dict[str, Any]]:
@@ -151,7 +164,7 @@ def _by(route: str) -> Iterator[None]:
             dense = costs.dense
             stack.enter_context(patch.object(costs, "dense", lambda q: max(dense(q), 1e15)))
             stack.enter_context(patch.object(single, "_LARGEST", 0))
-            stack.enter_context(patch.object(elimination, "_CHEAP", 0))
+            stack.enter_context(float64_first())
         elif route == "in torch":
             stack.enter_context(patch.object(compiled, "_DEVICES", ()))
         yield

@@ -1,5 +1,8 @@
 """How much work `elimination` may spend on one instance, in estimated nanoseconds."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from dcr_lightning._linalg.elimination import LONGEST
 from dcr_lightning._solver.stack import BeyondError
 
@@ -26,6 +29,16 @@ class Allowance:
             self._cut_short = self._begun
             raise BeyondError
         self.left, self.steps, self._begun = self.left - cost, self.steps - 1, True
+
+    @contextmanager
+    def extended(self) -> Iterator[None]:
+        """For a route that is sure to decide on x, and takes nothing from the others' time."""
+        before = self.left, self._begun, self._cut_short
+        self.left = max(self.left, _NEEDED)
+        try:
+            yield
+        finally:
+            self.left, self._begun, self._cut_short = before
 
     def renew(self) -> None:
         """For the next route. If the last one ran out of time, none of its faces left x open."""

@@ -14,15 +14,12 @@ import numpy as np
 from dcr_lightning._linalg.compiled import EPS, Array
 from dcr_lightning._linalg.wide import WideFactor, extension_cost, floats, integers
 from dcr_lightning._solver.allowance import Allowance
-from dcr_lightning._solver.pivoting import OPEN, RIGHT, Found
+from dcr_lightning._solver.pivoting import OPEN, RIGHT, RUNAWAY, TAME, Found
 from dcr_lightning._solver.stack import BeyondError, Side, Stack, noise
 from dcr_lightning._solver.wide_rows import SLIGHT, WideRows
 
 _MEMORY = 2e9
 """The most bits in H. Its factor and their pieces take about ten times as many."""
-_TAME = 30 * EPS
-"""A ridge at the level of rounding, over the typical row or the entry's own diagonal."""
-_RUNAWAY = 10
 _LOOSE = 1e-12
 """A multiplier in float64 that would move its entry by less than this share may well be 0."""
 _FALL = 2 * EPS
@@ -83,7 +80,7 @@ class Exact:
         loose = (abs(_gradient(factor, problem, found)) <= slack) & problem.movable
         if error >= OPEN:
             *_, tamed = _search(self._tamed, problem, start, spend)
-            found = tamed if abs(found).max() > _RUNAWAY * abs(tamed).max() else found
+            found = tamed if abs(found).max() > RUNAWAY * abs(tamed).max() else found
         elif (loose & ~free).any():
             _move(factor, np.flatnonzero(free | loose), spend)
             error = max(error, self._error(factor, found, problem.target))
@@ -153,7 +150,7 @@ class Exact:
     def _tamed(self) -> WideFactor:
         hessian = self._slight.matrix.copy()
         level = np.minimum(hessian.diagonal(), self._rows.typical)
-        hessian[np.diag_indices(self._size)] += level // int(1 / _TAME)
+        hessian[np.diag_indices(self._size)] += level // int(1 / TAME)
         return WideFactor(hessian, self._rows.bits)
 
 

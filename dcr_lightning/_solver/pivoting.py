@@ -16,6 +16,10 @@ from dcr_lightning._solver.stack import BeyondError, Side, Stack
 
 RIGHT, OPEN = 2e-7, 1e-4
 """The change under rounding up to which x is right, and from which the inputs leave it open."""
+TAME = 30 * EPS
+"""A ridge at the level of rounding, over the typical row or the entry's own diagonal."""
+RUNAWAY = 10
+"""An open x that is this many times that under such a ridge has been sent far by rounding."""
 _MARGIN = 100
 """A multiplier is clear if it is this many times its rounding."""
 _GUESSES = 30

@@ -21,5 +21,5 @@ def either_precision(request, monkeypatch):
 
 @pytest.fixture
 def no_elimination(monkeypatch):
-    monkeypatch.setattr(allowance, "_GLANCE", 0)
-    monkeypatch.setattr(allowance, "LONGEST", 0)
+    for name in ("_GLANCE", "_NEEDED", "LONGEST"):
+        monkeypatch.setattr(allowance, name, 0)

@@ -21,6 +21,7 @@ from dcr_lightning._solver.exact import Exact
 from dcr_lightning._solver.faces import Face, GradedFace
 from dcr_lightning._solver.judge import Judge
 from dcr_lightning._solver.methods.base import MAX_ENTRIES
+from dcr_lightning._solver.orthogonal import Orthogonal
 from dcr_lightning._solver.pivoting import OPEN, Found, Search
 from dcr_lightning._solver.split import Split
 from dcr_lightning._solver.stack import BeyondError, Side, Stack, values
@@ -35,6 +36,7 @@ class _Forms(NamedTuple):
 
     stack: Stack
     splits: dict[bool, Split]
+    orthogonal: Orthogonal
     exact: Exact
 
 
@@ -99,19 +101,29 @@ class Elimination:
         if one.unobserved is not None:
             movable = movable & (values(one.unobserved) == 0)
         bounds, persist = (lower, upper, movable), bool(self._survey.spread[row])
+        found = None
+        with suppress(BeyondError):
+            stack, _, orthogonal, exact = self._forms_of(row)
+            even = not (persist or self._survey.heavy[row])
+            if even and exact.cost >= _CHEAP and not one.l1.any() and orthogonal.suits:
+                with self._allowance.extended():
+                    found, sure = orthogonal.minimize(stack.terms(one), x, bounds, self._allowance)
+                if sure:
+                    return found
+                x = found.x
         for way in self._ways(row):
             with suppress(BeyondError):
                 terms = way.stack.terms(one)
                 if isinstance(way, Exact):
                     return way.minimize(terms, x, bounds, self._allowance, persist)
                 return Search(partial(self._face, way), way.stack, terms, *bounds).run(x, cold)
-        return None
+        return found and found._replace(error=np.inf)
 
     def _ways(self, row: int) -> Iterator[Split | Exact]:
         """Folding the rows in with the edges keeps zeros, and a full A has none."""
         design = self._quadratic.design
         try:
-            stack, splits, exact = self._forms_of(row)
+            stack, splits, _, exact = self._forms_of(row)
         except BeyondError:
             return
         folds = [False] if isinstance(design, Dense) and design.values.all() else [True, False]
@@ -148,5 +160,5 @@ class Elimination:
             held = {split.stack for split, _ in self._factors}
             self._forms = {key: forms for key, forms in self._forms.items() if forms.stack in held}
             stack = Stack(self._quadratic.select(slice(row, row + 1)))
-            self._forms[own] = _Forms(stack, {}, Exact(stack))
+            self._forms[own] = _Forms(stack, {}, Orthogonal(stack), Exact(stack))
         return self._forms[own]

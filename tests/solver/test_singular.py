@@ -1,0 +1,88 @@
+"""A singular A with no smoothing, and edges that weigh nothing."""
+
+import numpy as np
+import pytest
+import torch
+from scipy.optimize import lsq_linear, nnls
+
+import dcr_lightning as dcr
+from benchmarks.sweep import alone
+from dcr_lightning._linalg.tableau import Tableau, compressed
+from dcr_lightning._solver.exact import Exact
+from dcr_lightning._solver.methods.krylov import Krylov
+from tests.solver.helpers import randn, relative_error
+
+
+def exact_fit(kind):
+    rng = np.random.default_rng(0)
+    A = {
+        "gaussian": lambda: rng.standard_normal((400, 300)),
+        "wide": lambda: rng.random((50, 400)),
+        "low rank": lambda: rng.random((300, 20)) @ rng.random((20, 200)),
+    }[kind]()
+    x = rng.random((3, A.shape[1])) * (rng.random((3, A.shape[1])) < 0.1)
+    return A, x, x @ A.T
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_tableau_against_bvls(seed):
+    rng = np.random.default_rng(seed)
+    m, n = rng.integers(3, 30, 2)
+    rank = rng.integers(1, 30)
+    A, b = rng.standard_normal((m, rank)) @ rng.standard_normal((rank, n)), rng.standard_normal(m)
+    lower, upper = rng.choice([0, -0.1], n), rng.choice([0.1, 10], n)
+    matrix, basis = compressed(A)
+    tableau = Tableau(matrix, b @ basis, rng.uniform(0, 0.1, n), lower, upper, 1)
+    while not tableau.finished:
+        tableau.advance()
+    assert ((lower <= tableau.x) & (tableau.x <= upper)).all()
+    least = np.linalg.norm(lsq_linear(A, b, (lower, upper), "bvls", tol=1e-15, max_iter=999).fun)
+    assert np.linalg.norm(A @ tableau.x - b) == pytest.approx(least, abs=1e-10)
+
+
+@pytest.mark.parametrize("kind", ["wide", "low rank"])
+def test_one_exact_fit_of_many_needs_no_long_numbers(monkeypatch, kind):
+    monkeypatch.delattr(Exact, "minimize")
+    A, _, b = exact_fit(kind)
+    solution = dcr.solve(A, b, None)
+    assert solution.error.isinf().all()
+    assert relative_error(solution.x @ torch.tensor(A.T), torch.tensor(b)) < 1e-13
+
+
+def test_multipliers_that_are_all_rounding_do_not_cycle():
+    A, x, b = exact_fit("gaussian")
+    solution = dcr.solve(A, b, None)
+    assert solution.iterations.max() < 100
+    assert relative_error(solution.x, torch.tensor(x)) < 1e-12
+
+
+def test_the_gradient_of_an_open_x_does_not_wait_for_cg(monkeypatch):
+    monkeypatch.delattr(Krylov, "preconditioner")
+    A, _, b = exact_fit("wide")
+    b = torch.tensor(b, requires_grad=True)
+    x = dcr.solve(A, b, None).x
+    (gradient,) = torch.autograd.grad((x @ torch.tensor(A.T)).square().sum() / 2, b, None, True)
+    assert relative_error(gradient, b.detach()) < 1e-6
+    assert torch.autograd.grad(x.sum(), b)[0].isfinite().all()
+
+
+def test_a_noisy_smooth_fit_against_scipy():
+    A = np.exp(-(((np.linspace(0, 1, 100)[:, None] - np.linspace(0, 1, 300)) / 0.05) ** 2))
+    b = A.sum(1) + 1e-6 * randn(100).numpy()
+    ours = np.linalg.norm(A @ dcr.solve(A, b, None).x.numpy() - b)
+    assert ours <= (1 + 1e-6) * nnls(A, b, maxiter=100_000)[1]
+
+
+@pytest.mark.parametrize("seed", [360, 3008, 3365, 3426, 4961, 4972, 5510, 8209, 8240])
+def test_columns_that_differ_by_less_than_float64_sees_still_decide_x(seed):
+    verdict = alone.judge(seed)
+    assert verdict.right
+    assert verdict.error is not None
+
+
+def test_edges_that_weigh_nothing_are_as_good_as_none():
+    graph, b = dcr.Graph.grid(60, 60), randn(3600)
+    weight = randn(graph.num_edges).sub(1).relu()
+    pruned = dcr.Graph.from_edges(graph.edge_index[:, weight > 0], weight[weight > 0], 3600)
+    x = dcr.solve(None, b, graph, 1.0, edge_weight=weight).x
+    assert relative_error(x, dcr.solve(None, b, pruned, 1.0).x) < 1e-7
