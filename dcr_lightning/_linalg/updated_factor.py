@@ -62,7 +62,7 @@ def extend(H: Hessian, factor: Factor, size: int, count: int) -> tuple[int, floa
                 row[j] = (row[j] - dot(row, rows[j], j)) * reciprocals[j]
             diagonal = H.mass * H.matrix[i, i] + H.shift[i] + H.tie
             square = diagonal - dot(row, row, size)
-            least = min(least, square / diagonal if diagonal else 0.0)
+            least = min(least, max(square / diagonal, EPS) if diagonal else 0.0)
             inside[i] = diagonal > 0 and (size == first or square > DEPENDENT * diagonal)
             if inside[i]:
                 row[size] = np.sqrt(max(square, EPS * diagonal))

@@ -48,15 +48,16 @@ def certify(judge: Judge, method: Method, rows: Array) -> Array:
     margin = (10 * growth * noise)[:, None]
     free = feasible.face(x, pull * (pull.abs() > margin * quadratic.scale))
     free = free if quadratic.unobserved is None else free & ~quadratic.unobserved
-    loose, explained, terms, excess = read(
+    loose, explained, rounding, terms, excess = read(
         (free & ~feasible.interior(x)).any(-1),
         noise * magnitude * judge.promise / 10,
+        (100 * eps * magnitude) ** 2,
         quadratic.l1[..., 0] + quadratic.graph_diagonal.sum(-1),
         free.sum(-1) - (quadratic.weights > 0).sum(-1) - _sums(method),
     )
     # With no term but the misfit, and more unknowns than rows, an exact fit is one of many. A
     # misfit far above its gradient is no such fit: it hides in the small singular values of A.
-    fits = 2 * judge.objective[rows] <= explained
+    fits = 2 * judge.objective[rows] <= np.where(np.isnan(measured), explained, rounding)
     if (singular := wanted & fits & (excess > 0) & (terms == 0)).any():
         # Bounds may yet fix it, if few entries are off them. So it must be right on its own face.
         inexact = measured * judge.marks.step[rows] > judge.promise / 10

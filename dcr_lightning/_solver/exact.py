@@ -16,10 +16,12 @@ from dcr_lightning._linalg.wide import WideFactor, extension_cost, floats, integ
 from dcr_lightning._solver.allowance import Allowance
 from dcr_lightning._solver.pivoting import OPEN, RIGHT, RUNAWAY, TAME, Found
 from dcr_lightning._solver.stack import BeyondError, Side, Stack, noise
-from dcr_lightning._solver.wide_rows import SLIGHT, WideRows
+from dcr_lightning._solver.wide_rows import DEPTH, SLIGHT, WideRows
 
 _MEMORY = 2e9
 """The most bits in H. Its factor and their pieces take about ten times as many."""
+_DEEPEST = 1000
+"""Up to so many bits, a slight ridge that is all that leaves x open is made slighter."""
 _LOOSE = 1e-12
 """A multiplier in float64 that would move its entry by less than this share may well be 0."""
 _FALL = 2 * EPS
@@ -43,8 +45,8 @@ class _Problem(NamedTuple):
 class Exact:
     """A ridge far below the lightest term makes H definite, and picks the least solution."""
 
-    def __init__(self, stack: Stack) -> None:
-        self.stack, self._size = stack, stack.size
+    def __init__(self, stack: Stack, depth: int = DEPTH) -> None:
+        self.stack, self._size, self._depth = stack, stack.size, depth
 
     @property
     def cost(self) -> float:
@@ -80,7 +82,12 @@ class Exact:
         loose = (abs(_gradient(factor, problem, found)) <= slack) & problem.movable
         if error >= OPEN:
             *_, tamed = _search(self._tamed, problem, start, spend)
-            found = tamed if abs(found).max() > RUNAWAY * abs(tamed).max() else found
+            if abs(found).max() > RUNAWAY * abs(tamed).max():
+                deeper = Exact(self.stack, 2 * self._depth)
+                fixed = self._error(factor, found, problem.target, ridge=False) < OPEN
+                if fixed and self._depth < _DEEPEST and deeper.cost < allowance.left:
+                    return deeper.minimize(terms, x, bounds, allowance, persist)
+                found = tamed
         elif (loose & ~free).any():
             _move(factor, np.flatnonzero(free | loose), spend)
             error = max(error, self._error(factor, found, problem.target))
@@ -116,15 +123,15 @@ class Exact:
         q = rows.adjoint(rows.weighted(target)) - rows.force(linear, exponent)
         return _Problem(exponent, target, q, low, high, movable)
 
-    def _error(self, factor: WideFactor, x: Array, target: Array) -> float:
-        """How far the last digits of the data move x on the factor's face, relatively."""
+    def _error(self, factor: WideFactor, x: Array, target: Array, ridge: bool = True) -> float:
+        """How far the data's last digits and the ridge move x on the factor's face, relatively."""
         rows, size = self._rows, abs(x).max()
         if not size:
             return 0.0
         lam = rows.weighted(rows.apply(x) - target) * rows.data
         blur = _shaken((rows.apply(abs(x), absolute=True) + abs(target)) * rows.data)
         force = _shaken(rows.adjoint(abs(lam), absolute=True)) + rows.adjoint(rows.weighted(blur))
-        force += _shaken(np.full(len(x), size << 52 >> rows.bits - SLIGHT, object))
+        force += _shaken(np.full(len(x), ridge * size << 52 >> rows.bits - SLIGHT, object))
         return float(min(abs(factor.solve(force)).max(), size) / size)
 
     def _error_at_start(self, problem: _Problem, start: Array, spend: Spend) -> float:
@@ -138,7 +145,7 @@ class Exact:
 
     @cached_property
     def _rows(self) -> WideRows:
-        return WideRows(self.stack)
+        return WideRows(self.stack, self._depth)
 
     @cached_property
     def _slight(self) -> WideFactor:

@@ -45,7 +45,7 @@ class Orthogonal:
     ) -> tuple[Found, bool]:
         """From a feasible x, with no linear term. Also says whether the error is beyond doubt.
 
-        Beside a misfit, columns that differ by less than float64 can see may still decide x.
+        Beside a misfit or a tiny target, what the steps lose in rounding may still decide x.
         """
         (lower, upper, movable), height, n = bounds, len(self._used), len(x)
         allowance.spend(2 * height * n * min(height, n))
@@ -56,22 +56,22 @@ class Orthogonal:
 
         undecided = found.undecided()
         fits = np.linalg.norm(target - basis @ (matrix @ found.x)) <= _FIT * np.linalg.norm(target)
-        sure = bool(fits or not undecided.any())
+        exact = bool(fits and np.abs(target).max() < _EVEN * np.abs(target).min())
 
-        aside = _ASIDE * size * undecided * np.random.default_rng(0).uniform(0.5, 1, n)
+        aside = _ASIDE * size * (undecided | free) * np.random.default_rng(0).uniform(0.5, 1, n)
         start = np.clip(found.x + np.where(found.x < upper, aside, -aside), *box)
         shaken = self._shaken[0], _shaken(target) @ self._shaken[1]
         other = _solved(Tableau(*shaken, start, *box, _SHAKE), allowance)
         gap = np.linalg.norm(other.x - found.x)
         if (error := float(gap and gap / np.linalg.norm(found.x))) < OPEN:
-            return Found(found.x, free, error), sure and error <= RIGHT
+            return Found(found.x, free, error), error <= RIGHT and (exact or not undecided.any())
 
         if size > RUNAWAY * np.abs(x).max():
             ridge = TAME * np.minimum(self.stack.diagonal, np.median(self._energies))
             rows = np.concatenate([matrix, np.diag(ridge**0.5)]), np.pad(target @ basis, (0, n))
             tamed = _solved(Tableau(*rows, x, *box, 1.0), allowance)
             found = tamed if size > RUNAWAY * np.abs(tamed.x).max() else found
-        return Found(found.x, free, np.inf), sure
+        return Found(found.x, free, np.inf), exact
 
     @cached_property
     def _energies(self) -> Array:

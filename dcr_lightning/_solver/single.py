@@ -42,7 +42,7 @@ def solve_single(quadratic: Quadratic, tol: float) -> Solution | None:
     objective, missed, step, size, scaled, initial, margin = _measure(
         *terms, q[0], scale[0], x[0], lam, g[0]
     )
-    least = min(abs(report[1, 0]), abs(report[2, 0]))
+    least = min(report[1, 0], report[2, 0])
     if not (size > 0 and least * _AMPLIFICATION > 1):
         return None
     residual = missed / unit(initial, scaled + data, torch.float64, 0.0)

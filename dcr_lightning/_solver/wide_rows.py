@@ -11,7 +11,7 @@ from dcr_lightning._solver.stack import Stack
 
 SLIGHT = 72
 """The bits between the last place and a ridge that is too slight to change a unique x."""
-_DEPTH = 150
+DEPTH = 150
 """The bits from there to the lightest term. Its square may be conditioned beyond float64."""
 _SUMS = 32
 """The bits by which a node's sum outweighs what other rows could make of its error."""
@@ -21,7 +21,7 @@ _BLOCK = 1024
 class WideRows:
     """Each row is scaled by a power of two, to a weight near 1 and entries below about 2^`bits`."""
 
-    def __init__(self, stack: Stack) -> None:
+    def __init__(self, stack: Stack, depth: int) -> None:
         count = len(stack.weight)
         ends = np.tile([1.0, -1.0], count), stack.edges.T.ravel(), 2 * np.arange(count + 1)
         incidence = scipy.sparse.csr_array(ends, (count, stack.size))
@@ -41,7 +41,7 @@ class WideRows:
         lightest = self._lightest()
         room = (_SUMS - lightest // 2) * bool(sums.any())
         self._top, self._shifts = self._top + room, self._shifts - room * ~sums
-        self.bits = SLIGHT + _DEPTH + 2 * (room - lightest)
+        self.bits = SLIGHT + depth + 2 * (room - lightest)
 
     @property
     def cost(self) -> float:

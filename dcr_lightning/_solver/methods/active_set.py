@@ -66,7 +66,7 @@ class ActiveSet(Method):
                 _run(self._hessian, *guess, lower, upper, limit),
             )
         judge.iterations[rows] += rounds
-        amplification = 1 / np.minimum(np.abs(pivots), probed)
+        amplification = 1 / np.minimum(pivots, probed)
         judge.observe(rows, amplification)
         judge.measured[rows[running]] = amplification[running]
         return torch.from_numpy(x), running & first
