@@ -21,13 +21,14 @@ from dcr_lightning._linalg.sweeps import Sweep
 class ScalarNodes(System):
     ground: Tensor
 
-    def __init__(self, level: Level, ground: Array, lanes: int) -> None:
+    def __init__(self, level: Level, ground: Array, lanes: int, finest: bool = True) -> None:
         self.level, self.floor, self.ground = level, ground, torch.from_numpy(ground)
         self.work = (len(level.graph.values) + 2 * level.size) * lanes
-        self._lanes, self._width = lanes, width_of(lanes)
+        self._lanes, self._width, self._finest = lanes, width_of(lanes), finest
 
     def coarsened(self, coarsening: Coarsening, share: Array) -> Self:
-        return type(self)(coarsening.level, coarsening.sums(share * self.floor), self._lanes)
+        ground = coarsening.sums(share * self.floor)
+        return type(self)(coarsening.level, ground, self._lanes, finest=False)
 
     def product(self, x: Tensor) -> Tensor:
         result = np.empty(x.shape)
@@ -47,7 +48,9 @@ class ScalarNodes(System):
 
     @property
     def adds(self) -> bool:
-        return self.level.coarsening is not None and self.level.coarsening.well_connected
+        """The finest level always sweeps. That spares over half of CG's passes over memory."""
+        coarsening = self.level.coarsening
+        return not self._finest and coarsening is not None and coarsening.well_connected
 
     def halves(self, free: Tensor, share: Tensor) -> Halves:
         assert self.level.coarsening
