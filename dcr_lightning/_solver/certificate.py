@@ -11,6 +11,8 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from dcr_lightning._linalg.compiled import Array
+from dcr_lightning._linalg.updated_factor import DEPENDENT
+from dcr_lightning._solver.dependence import left_open
 from dcr_lightning._solver.judge import Judge
 from dcr_lightning._solver.methods.base import Method
 from dcr_lightning._tensors import flags, read
@@ -48,17 +50,18 @@ def certify(judge: Judge, method: Method, rows: Array) -> Array:
     margin = (10 * growth * noise)[:, None]
     free = feasible.face(x, pull * (pull.abs() > margin * quadratic.scale))
     free = free if quadratic.unobserved is None else free & ~quadratic.unobserved
-    loose, explained, rounding, terms, excess = read(
+    loose, explained, rounding, l1, smoothing, excess = read(
         (free & ~feasible.interior(x)).any(-1),
         noise * magnitude * judge.promise / 10,
         (100 * eps * magnitude) ** 2,
-        quadratic.l1[..., 0] + quadratic.graph_diagonal.sum(-1),
+        quadratic.l1[..., 0],
+        quadratic.graph_diagonal.sum(-1),
         free.sum(-1) - (quadratic.weights > 0).sum(-1) - _sums(method),
     )
     # With no term but the misfit, and more unknowns than rows, an exact fit is one of many. A
     # misfit far above its gradient is no such fit: it hides in the small singular values of A.
     fits = 2 * judge.objective[rows] <= np.where(np.isnan(measured), explained, rounding)
-    if (singular := wanted & fits & (excess > 0) & (terms == 0)).any():
+    if (singular := wanted & fits & (excess > 0) & (l1 + smoothing == 0)).any():
         # Bounds may yet fix it, if few entries are off them. So it must be right on its own face.
         inexact = measured * judge.marks.step[rows] > judge.promise / 10
         singular &= ~(inexact | (survey.heavy | survey.spread)[rows])
@@ -66,6 +69,12 @@ def certify(judge: Judge, method: Method, rows: Array) -> Array:
         wanted &= ~singular
 
     shown = ~np.isnan(measured) & (loose == 0)
+    alone = wanted & (smoothing == 0) & ~(shown & (measured * DEPENDENT < 1))
+    if method.exact and survey.blind and alone.any():
+        alone &= ~(survey.heavy | survey.spread)[rows]
+        singular = left_open(method, x, gradient, free, alone)
+        judge.settle(rows[singular], np.inf)
+        wanted &= ~singular
     amplification = np.where(shown, measured, judge.amplification[rows])
     if (unknown := wanted & ~shown & (amplification * eps > _MEASURABLE)).any():
         amplification = np.where(unknown, _probe(method, free, unknown), amplification)

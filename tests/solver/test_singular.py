@@ -49,6 +49,53 @@ def test_one_exact_fit_of_many_needs_no_long_numbers(monkeypatch, kind):
     assert relative_error(solution.x @ torch.tensor(A.T), torch.tensor(b)) < 1e-13
 
 
+def collinear(kind):
+    rng = np.random.default_rng(0)
+    A = rng.random((100, 20))
+    if kind == "repeated":
+        A[:, -1] = A[:, 0]
+    elif kind == "mixed":
+        A[:, -1] = A[:, 0] + A[:, 1] / 3
+    elif kind == "dummies":
+        A[:, :6] = np.c_[np.ones(100), np.eye(5)[rng.integers(5, size=100)]]
+    elif kind == "low rank":
+        A = A[:, :5] @ rng.random((5, 20))
+    else:
+        A[:, -1] = A[:, 0] * (1 + kind * rng.standard_normal(100))
+    return A, rng.uniform(0.5, 1, (12, 20)) @ A.T + 0.05 * rng.standard_normal((12, 100))
+
+
+@pytest.mark.parametrize("terms", [{}, {"lower": -np.inf}, {"upper": 0.9}], ids=str)
+@pytest.mark.parametrize("kind", ["repeated", "mixed", "dummies", "low rank"])
+def test_dependent_columns_need_no_elimination(kind, terms):
+    A, b = collinear(kind)
+    solution = dcr.solve(A, b, **terms)
+    assert solution.method == "active-set"
+    bounds = terms.get("lower", 0), terms.get("upper", np.inf)
+    for x, target, error in zip(solution.x.numpy(), b, solution.error, strict=True):
+        least = lsq_linear(A, target, bounds, "trf", tol=1e-14).fun
+        assert np.linalg.norm(A @ x - target) <= (1 + 1e-9) * np.linalg.norm(least)
+        assert error.isinf() or "upper" in terms
+
+
+def test_l1_leaves_repeated_columns_open_and_chooses_between_others():
+    A, b = collinear("repeated")
+    assert dcr.solve(A, b, l1=0.1).error.isinf().all()
+    A[:, -1] *= 2
+    solution = dcr.solve(A, b, l1=0.1)
+    assert (solution.error < 1e-6).all()
+    assert not solution.x[:, 0].any()
+
+
+@pytest.mark.parametrize("gap", [1e-13, 1e-10])
+def test_columns_that_differ_by_more_than_rounding_fix_x(gap):
+    A, b = collinear(gap)
+    x = dcr.solve(A, b).x.numpy()
+    gains = (b - x @ A.T) @ (A[:, -1] - A[:, 0])
+    assert np.array_equal(x[:, -1] > 0, gains > 0)
+    assert np.array_equal(x[:, 0] > 0, gains < 0)
+
+
 def test_multipliers_that_are_all_rounding_do_not_cycle():
     A, x, b = exact_fit("gaussian")
     solution = dcr.solve(A, b, None)

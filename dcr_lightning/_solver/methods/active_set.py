@@ -79,6 +79,12 @@ class ActiveSet(Method):
         u[pivots < DEPENDENT] = np.nan  # The shortest solution is wanted, and this is not it.
         return torch.from_numpy(u)
 
+    def independent(self, free: Tensor, running: Array) -> Tensor:
+        upper, u = np.where(host(free), np.inf, 0), np.zeros(free.shape)
+        force = u + np.random.default_rng(0).uniform(1, 2, u.shape[1])
+        _run(self._hessian, u, force, -upper, upper, running.astype(np.int64))
+        return torch.from_numpy(u != 0)
+
     def select(self, chosen: Array) -> Self:
         part, index = copy(self), torch.from_numpy(chosen.nonzero()[0])
         part.quadratic = self.quadratic.select(index)

@@ -48,6 +48,10 @@ class Method(ABC):
         """The same for a caller that checks u itself, so that a factor may skip its own check."""
         return self.solve_face(free, v, goal, running)
 
+    def independent(self, free: Tensor, running: Array) -> Tensor:
+        """The face less any columns that it finds to depend on the others."""
+        return free
+
     def select(self, chosen: Array) -> Self | None:
         """The method for some of its instances, if that takes no new set-up."""
         return None

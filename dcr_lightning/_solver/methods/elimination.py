@@ -28,7 +28,10 @@ from dcr_lightning._solver.stack import BeyondError, Side, Stack, values
 from dcr_lightning._solver.survey import Survey
 
 _CHEAP = 2e7
-"""The nanoseconds up to which a factor in long numbers goes before any in float64."""
+"""The nanoseconds up to which a factor in long numbers goes before any in float64.
+
+Before orthogonal steps, that is for the whole batch.
+"""
 
 
 class _Forms(NamedTuple):
@@ -53,7 +56,7 @@ class Elimination:
         self._factors: dict[tuple[Split, bytes], Face] = {}
         self._kept = 0
         """The numbers in those factors."""
-        self._failing = np.zeros_like(survey.weak)
+        self._failing, self._count = np.zeros_like(survey.weak), 0
 
     def settle(self, judge: Judge, wanted: Array, cold: bool) -> list[str]:
         """Solve what it can of the `wanted` instances. Returns its name, if that was any."""
@@ -61,7 +64,7 @@ class Elimination:
         most = 200 + 40 * self._quadratic.design.shape[1]
         fixed, usual = judge.moderate(), default_tolerance(self._quadratic.b.dtype)
         failing = (judge.marks.residual > max(judge.tol, usual)) | judge.unproven()
-        self._failing = failing & (not cold)
+        self._failing, self._count = failing & (not cold), int(wanted.sum())
         for row in np.flatnonzero(wanted & (left > 0)).tolist():
             self._allowance = Allowance(self._at_stake(row), limit := min(left[row], most))
             result = self._minimize(row, values(judge.best.x[row]), cold)
@@ -105,7 +108,12 @@ class Elimination:
         with suppress(BeyondError):
             stack, _, orthogonal, exact = self._forms_of(row)
             even = not (persist or self._survey.heavy[row])
-            if even and exact.cost >= _CHEAP and not one.l1.any() and orthogonal.suits:
+            if (
+                even
+                and self._count * exact.cost >= _CHEAP
+                and not one.l1.any()
+                and orthogonal.suits
+            ):
                 with self._allowance.extended():
                     found, sure = orthogonal.minimize(stack.terms(one), x, bounds, self._allowance)
                 if sure:
