@@ -21,7 +21,7 @@ from dcr_lightning._solver.wide_rows import DEPTH, SLIGHT, WideRows
 _MEMORY = 2e9
 """The most bits in H. Its factor and their pieces take about ten times as many."""
 _DEEPEST = 1000
-"""Up to so many bits, a slight ridge that is all that leaves x open is made slighter."""
+"""Up to so many bits, a slight ridge that moves an x which the inputs fix is made slighter."""
 _LOOSE = 1e-12
 """A multiplier in float64 that would move its entry by less than this share may well be 0."""
 _FALL = 2 * EPS
@@ -82,15 +82,19 @@ class Exact:
         loose = (abs(_gradient(factor, problem, found)) <= slack) & problem.movable
         if error >= OPEN:
             *_, tamed = _search(self._tamed, problem, start, spend)
-            if abs(found).max() > RUNAWAY * abs(tamed).max():
-                deeper = Exact(self.stack, 2 * self._depth)
-                fixed = self._error(factor, found, problem.target, ridge=False) < OPEN
-                if fixed and self._depth < _DEEPEST and deeper.cost < allowance.left:
-                    return deeper.minimize(terms, x, bounds, allowance, persist)
-                found = tamed
-        elif (loose & ~free).any():
-            _move(factor, np.flatnonzero(free | loose), spend)
-            error = max(error, self._error(factor, found, problem.target))
+            away = abs(found).max() > RUNAWAY * abs(tamed).max()
+            biased = away and self._error(factor, found, problem.target, ridge=False) < OPEN
+            found = tamed if away else found
+        else:
+            bias = abs(factor.solve(found >> self._rows.bits - SLIGHT)).max()
+            biased = bias * int(100 / RIGHT) > abs(found).max()
+            if (loose & ~free).any():
+                _move(factor, np.flatnonzero(free | loose), spend)
+                error = max(error, self._error(factor, found, problem.target))
+        if biased and self._depth < _DEEPEST:
+            deeper = Exact(self.stack, 2 * self._depth)
+            if deeper.cost < allowance.left:
+                return deeper.minimize(terms, x, bounds, allowance, persist)
         try:
             x = np.clip(floats(found, problem.exponent), *bounds[:2])
         except OverflowError:

@@ -21,6 +21,8 @@ _EVEN = 1e8
 _FEW, _SPARSE = 1e6, 10
 """Past so many entries, an A with so many zeros for each other one is left to a sparse factor."""
 _FIT = 100 * EPS
+_SURE = RIGHT / 100
+"""Two solves give one sample of the error, which may be far too small by chance."""
 _ASIDE = 0.01
 """How far the second start is from the first answer, relatively."""
 _PASSES = 30
@@ -64,7 +66,7 @@ class Orthogonal:
         other = _solved(Tableau(*shaken, start, *box, _SHAKE), allowance)
         gap = np.linalg.norm(other.x - found.x)
         if (error := float(gap and gap / np.linalg.norm(found.x))) < OPEN:
-            return Found(found.x, free, error), error <= RIGHT and (exact or not undecided.any())
+            return Found(found.x, free, error), error <= _SURE and (exact or not undecided.any())
 
         if size > RUNAWAY * np.abs(x).max():
             ridge = TAME * np.minimum(self.stack.diagonal, np.median(self._energies))

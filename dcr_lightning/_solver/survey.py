@@ -73,6 +73,8 @@ class Survey:
             unheld = np.fmax(self.exposed, ratio.clip(1, _UNEVEN)) * scarcity
             if (self.exposed > _UNEVEN).any():
                 unheld = np.where(self.exposed > _UNEVEN, unheld * self._cancelling(), unheld)
+            if quadratic.topology.num_components > 1:  # A alone tells their levels apart.
+                unheld = unheld * _UNEVEN
             # About so many columns are alike, as under a positive A. Little holds them apart.
             alike = np.fmin((self.initial / self.data) ** 2, quadratic.design.shape[1])
             feared = np.fmax(feared, np.fmax(unheld, alike))
