@@ -52,6 +52,10 @@ class Penalty(ABC):
         """P."""
 
     @abstractmethod
+    def diagonal(self, topology: Topology, weight: Tensor) -> Tensor:
+        """With no subtraction. The signed weights of a `coupling` lose a weakly joined node's."""
+
+    @abstractmethod
     def root(self, topology: Topology, weight: Tensor) -> Root | None:
         """For one instance. None for L, whose edges say more."""
 
@@ -70,6 +74,9 @@ class Laplacian(Penalty):
 
     def coupling(self, topology: Topology, weight: Tensor) -> Coupling:
         return Coupling(topology, weight)
+
+    def diagonal(self, topology: Topology, weight: Tensor) -> Tensor:
+        return topology.degrees(weight)
 
     def root(self, topology: Topology, weight: Tensor) -> None:
         return None
@@ -93,6 +100,9 @@ class Squared(Penalty):
         gram = Gram.of(topology.pattern)
         return Coupling(gram.topology, -gram.off_diagonal(topology.entries(weight)))
 
+    def diagonal(self, topology: Topology, weight: Tensor) -> Tensor:
+        return topology.degrees(weight).square() + topology.degrees(weight.square())
+
     def root(self, topology: Topology, weight: Tensor) -> Root:
         return Root(topology.pattern.scipy(topology.entries(weight)))
 
@@ -111,6 +121,9 @@ class Normalized(Penalty):
         scale, (tails, heads) = self.scale(topology, weight), topology.edges.on(weight.device)
         excess = scale * topology.laplacian_product(weight, scale)
         return Coupling(topology, weight * pick(scale, tails) * pick(scale, heads), excess)
+
+    def diagonal(self, topology: Topology, weight: Tensor) -> Tensor:
+        return topology.degrees(weight).sign()
 
     def root(self, topology: Topology, weight: Tensor) -> Root:
         ends, count = topology.edges.array, topology.num_edges
@@ -139,6 +152,9 @@ class Matrix(Penalty):
     def coupling(self, topology: Topology, weight: Tensor) -> Coupling:
         excess = self.pattern.transposed.multiply(weight, self.pattern.row_sums(weight))
         return Coupling(topology, -Gram.of(self.pattern).off_diagonal(weight), excess)
+
+    def diagonal(self, topology: Topology, weight: Tensor) -> Tensor:
+        return self.pattern.transposed.row_sums(weight.square())
 
     def root(self, topology: Topology, weight: Tensor) -> Root:
         return Root(self.pattern.scipy(weight))

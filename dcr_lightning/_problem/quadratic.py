@@ -144,10 +144,9 @@ class Quadratic:
     @cached_property
     def graph_diagonal(self) -> Tensor:
         """The diagonal of the coupling."""
-        topology, weight, excess = self.coupling
-        degrees = self.in_each_channel(topology.degrees(weight))
-        diagonal = degrees if excess is None else degrees + excess
-        return diagonal if self.penalty is LAPLACIAN else diagonal.clamp(min=0)
+        own = self.penalty.diagonal(self.topology, self.edge_weight)
+        diagonal = self.in_each_channel(self.alpha * own)
+        return diagonal if self.ridge is None else diagonal + self.ridge
 
     @cached_property
     def scale(self) -> Tensor:
