@@ -31,6 +31,8 @@ _NEAR_ENOUGH = 10
 """A residual within the tolerance, and this close to its target, does not earn another round."""
 _FLAT = 1e-5
 """From this amplification times eps on, a residual says nothing of how far f may yet fall."""
+_UPHILL = 1e-2
+"""A rise of f by this share of itself and the data is never rounding."""
 
 
 def promised_error(tol: float) -> float:
@@ -185,6 +187,9 @@ class Judge:
             (old > self.tol) | (marks.residual <= self.tol)
         )
         better = (marks.residual < old) | (marks.residual <= self.tol if exact else lower)
+        if not exact:  # Far along a null space, any residual is small beside x.
+            before = self.objective[rows]
+            better &= ~(objective - before > _UPHILL * (np.abs(before) + self._data[rows] ** 2))
         if len(rows) == self.count and better.all():
             self.best, self.marks, self.objective = new, marks, objective
             return better

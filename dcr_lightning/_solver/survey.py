@@ -7,6 +7,7 @@ that outweighs the rest, and a null space of A on which a small α is all that a
 
 from collections.abc import Sequence
 from functools import cached_property
+from statistics import median_low
 
 import numpy as np
 import scipy.sparse
@@ -157,7 +158,7 @@ class Survey:
             energy = to_numpy(
                 select_rows(self.row_energies(self._quadratic), slice(row, row + 1))
             ).ravel()
-            heaviest, typical = int(energy.argmax()), np.median(energy[energy > 0])
+            heaviest, typical = int(energy.argmax()), median_low(energy[energy > 0])
             pick = torch.zeros_like(self._quadratic.b[:1])
             pick[0, heaviest] = 1
             one = self._quadratic.select(slice(row, row + 1))

@@ -158,6 +158,12 @@ def test_a_heavy_row_that_cannot_be_eliminated_is_named():
         dcr.solve(A, A @ randn(12).abs(), dcr.Graph.chain(12), 1e-2, [1] * 12 + [1e18])
 
 
+@pytest.mark.usefixtures("no_elimination")
+def test_one_of_two_rows_is_weighed_against_the_other():
+    with pytest.raises(dcr.ConvergenceError, match=r"about \de\+1[78] times"):
+        dcr.solve([[1, -1], [1e-9, 1e-9]], np.array([[1.0, 1.0], [2.0, 1.0]]), None)
+
+
 def test_a_tiny_alpha_that_fixes_hundreds_of_entries_gets_the_time_it_needs():
     rng, n, alpha = np.random.default_rng(0), 340, 1e-12
     A = rng.standard_normal((400, 113)) @ rng.standard_normal((113, n))
@@ -269,6 +275,16 @@ def test_other_penalties_keep_a_weak_cut(penalty, weak):
     x = dcr.solve(None, b, graph, weights=np.arange(60) == 0, penalty=penalty).x
     close(x, expected, 1e-9)
     close(torch.autograd.grad(x[50], b)[0][0], expected[50], 1e-9)
+
+
+@pytest.mark.parametrize("weak", [1e-12, 1e-20, 1e-32, 1e-60])
+def test_a_node_that_hangs_by_weak_edges_follows_the_squared_penalty(weak):
+    rng, edges = np.random.default_rng(0), [[0, 1, 2, 1, 2, 3], [1, 2, 3, 4, 4, 4]]
+    for _ in range(20):
+        graph = dcr.Graph.from_edges(edges, rng.uniform(0.3, 2, 6) * np.repeat([1, weak], 3))
+        b, terms = rng.random(5), {"penalty": "squared", "lower": -np.inf}
+        x = dcr.solve(None, b, graph, weights=np.eye(5)[1], **terms).x
+        assert relative_error(x, tensor(np.full(5, b[1]))) < 1e-6
 
 
 def test_a_batch_shares_one_factor_in_long_numbers():

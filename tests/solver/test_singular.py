@@ -9,6 +9,7 @@ import dcr_lightning as dcr
 from benchmarks.sweep import alone
 from dcr_lightning._linalg.tableau import Tableau, compressed
 from dcr_lightning._solver.exact import Exact
+from dcr_lightning._solver.methods.active_set import ActiveSet
 from dcr_lightning._solver.methods.krylov import Krylov
 from tests.solver.helpers import randn, relative_error
 
@@ -133,3 +134,15 @@ def test_edges_that_weigh_nothing_are_as_good_as_none():
     pruned = dcr.Graph.from_edges(graph.edge_index[:, weight > 0], weight[weight > 0], 3600)
     x = dcr.solve(None, b, graph, 1.0, edge_weight=weight).x
     assert relative_error(x, dcr.solve(None, b, pruned, 1.0).x) < 1e-7
+
+
+@pytest.mark.usefixtures("no_elimination")
+def test_a_small_residual_far_uphill_is_no_answer(monkeypatch):
+    """Rounding can send a method along a direction that A all but cancels, as it does here."""
+
+    def run_away(self, judge, rows, running):
+        return torch.full_like(judge.start(rows)[0], 1e11), np.zeros_like(running)
+
+    monkeypatch.setattr(ActiveSet, "improve", run_away)
+    A, b = np.array([[1, -1], [1, 1e-9 - 1]]), np.array([[1.0, 1.0], [2.0, 2.0]])
+    assert dcr.solve(A, b, None).objective.max() < 1e-12
