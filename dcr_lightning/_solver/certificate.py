@@ -37,7 +37,7 @@ def certify(judge: Judge, method: Method, rows: Array) -> Array:
         unfit = unfit | (rough & (np.isnan(judge.measured) | survey.heavy | survey.uneven))
     share = np.where(survey.spread | rough, 0.1, 1) * ~unfit
     doubtful = judge.doubtful(share) | judge.may_hide()
-    wanted = (doubtful & (judge.marks.residual <= judge.tol))[rows]
+    wanted = (doubtful & (judge.marks.residual <= judge.tol) & ~survey.faint)[rows]
     if not wanted.any():
         return wanted
     quadratic, (x, gradient) = method.quadratic, judge.start(rows)

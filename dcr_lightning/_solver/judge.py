@@ -145,6 +145,7 @@ class Judge:
         """An estimate of each instance's relative error."""
         step = self.marks.step
         bound = np.where(step == 0, 0, self.amplification * np.maximum(step, self._precision.eps))
+        bound[self.survey.faint] = np.inf
         return np.where(np.isnan(self._settled), np.fmin(bound, np.inf), self._settled)
 
     def doubtful(self, share: Array | float = 1.0) -> Array:

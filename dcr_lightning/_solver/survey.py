@@ -37,6 +37,7 @@ class Survey:
         self._quadratic, self._eps = quadratic, torch.finfo(quadratic.b.dtype).eps
         self._blamed = self._eps**-0.5
         """The amplification from which a cut or a row counts as a cause."""
+        self._underflow = torch.finfo(quadratic.b.dtype).tiny / self._eps
         self.blind = not quadratic.design.has_diagonal_gram and quadratic.design.channels == 1
         """Whether A may all but cancel a smooth x, which no diagonal shows."""
         graph, data = quadratic.graph_diagonal, quadratic.data_diagonal
@@ -82,7 +83,11 @@ class Survey:
         self.feared = np.fmax(feared, self._feared_of_penalty(contrast))
         """An amplification that the true one is unlikely to exceed by much."""
         first = min(self._eps ** (-2 / 3), _LOST / self._eps)
-        self.hopeless = np.maximum(certain, stiffness) > first
+        self.faint = (thinnest < self._underflow) & (weight.shape[-1] > 0)
+        """Whether edges hold a node whose diagonal is so small that its gradient underflows."""
+        if self.faint.any():
+            self.faint &= read(self._faint_nodes().any(-1))[0] > 0
+        self.hopeless = (np.maximum(certain, stiffness) > first) | self.faint
         """Where elimination goes first."""
         cut = np.fmax(certain, possible / smoothing)
         self.weak = self.hopeless | (cut > self._blamed)
@@ -169,6 +174,13 @@ class Survey:
                 f"weight of a typical row, on nodes {named_nodes(nodes, names)}; lower its weight, "
                 "or pin entries with lower and upper"
             )
+        if self.faint[row]:
+            faint = to_numpy(select_rows(self._faint_nodes(), slice(row, row + 1)))
+            return (
+                f"a weak cut, at the end of the range of {self._quadratic.b.dtype}, is all that "
+                f"holds nodes {named_nodes(np.flatnonzero(faint), names)}; put a floor under the "
+                "edge weights, raise alpha, or add a ridge"
+            )
         certain, possible = self._cuts[row]
         if not (self.weak[row] or certain[0] > _UNEVEN**2):
             return None
@@ -230,6 +242,13 @@ class Survey:
         given = rows, topology.edges.array, weights, sums, self._cuts
         weakest_cuts.over(len(rows), 20 * len(rows) * topology.num_edges, *given)
         self._cuts[distinct:] = self._cuts[0]
+
+    def _faint_nodes(self) -> Tensor:
+        quadratic = self._quadratic
+        faint = quadratic.data_diagonal + quadratic.graph_diagonal < self._underflow
+        faint = faint if quadratic.unobserved is None else faint & ~quadratic.unobserved
+        joined = quadratic.penalty.diagonal(quadratic.topology, quadratic.edge_weight) > 0
+        return quadratic.split(faint).any(-2) & joined & (quadratic.alpha > 0)
 
     def _floor(self) -> Tensor:
         """A diagonal that AᵀWA is known to exceed."""

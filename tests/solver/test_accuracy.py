@@ -287,6 +287,22 @@ def test_a_node_that_hangs_by_weak_edges_follows_the_squared_penalty(weak):
         assert relative_error(x, tensor(np.full(5, b[1]))) < 1e-6
 
 
+@pytest.mark.parametrize(
+    ("penalty", "weak", "alpha"),
+    [("laplacian", 2e-322, 1), ("laplacian", 1e-320, 1e-6), ("squared", 1e-158, 1e-6)],
+)
+def test_edges_that_underflow_in_the_hessian_still_hold_their_node(penalty, weak, alpha):
+    x = dcr.solve(None, [0.3, 0, 0.7], path(weak, 3 * weak), alpha, [1, 0, 1], penalty=penalty).x
+    share = {"laplacian": 3 / 4, "squared": 21 / 26}[penalty]
+    close(x, tensor([0.3, 0.3 + 0.4 * share, 0.7]), 1e-9)
+
+
+def test_an_underflow_that_cannot_be_eliminated_is_named(monkeypatch):
+    monkeypatch.setattr(elimination.Elimination, "settle", lambda *_, **__: [])
+    with pytest.raises(dcr.ConvergenceError, match=r"end of the range .* nodes 1;"):
+        dcr.solve(None, [0.3, 0, 0.7], path(2e-322, 6e-322), weights=[1, 0, 1])
+
+
 def test_a_batch_shares_one_factor_in_long_numbers():
     A, graph = randn(3, 10), path(1, 1e-60, 2, 1, 1e-200, 1, 3, 1e-90, 1)
     b, weights = randn(6, 3), [1e20, 1, 1]

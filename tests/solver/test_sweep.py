@@ -63,6 +63,7 @@ def test_a_slice_of_the_sweep(first):
         pytest.param([12051770], id="a smooth A confuses the levels of components"),
         pytest.param([12097961], id="the slight ridge moves an x of 1e18"),
         pytest.param([13042384], id="signed weights lose the diagonal of the squared penalty"),
+        pytest.param([14027078], id="the square of a weight is subnormal"),
         pytest.param([40031428], id="bounds fix a fit that only seems exact"),
         pytest.param([40102332], id="a negative pivot hides a tiny one"),
         pytest.param([42066376], id="the inputs fix an x of 1e19"),
