@@ -37,7 +37,8 @@ class Survey:
         self._quadratic, self._eps = quadratic, torch.finfo(quadratic.b.dtype).eps
         self._blamed = self._eps**-0.5
         """The amplification from which a cut or a row counts as a cause."""
-        self._underflow = torch.finfo(quadratic.b.dtype).tiny / self._eps
+        self._underflow = 1e3 * torch.finfo(quadratic.b.dtype).tiny
+        """The least safe diagonal. The margin is for the backward pass, which inverts it."""
         self.blind = not quadratic.design.has_diagonal_gram and quadratic.design.channels == 1
         """Whether A may all but cancel a smooth x, which no diagonal shows."""
         graph, data = quadratic.graph_diagonal, quadratic.data_diagonal
