@@ -183,13 +183,10 @@ class Judge:
         new, marks, objective = self._judged(rows, x, exact)
         if self.monitor is not None and (self._reported[rows] < self.iterations[rows]).any():
             self.report(rows, new.x, marks.residual)
-        old = self.marks.residual[rows]
-        lower = (objective < self.objective[rows]) & (
-            (old > self.tol) | (marks.residual <= self.tol)
-        )
+        old, before = self.marks.residual[rows], self.objective[rows]
+        lower = (objective < before) & ((old > self.tol) | (marks.residual <= self.tol))
         better = (marks.residual < old) | (marks.residual <= self.tol if exact else lower)
         if not exact:  # Far along a null space, any residual is small beside x.
-            before = self.objective[rows]
             better &= ~(objective - before > _UPHILL * (np.abs(before) + self._data[rows] ** 2))
         if len(rows) == self.count and better.all():
             self.best, self.marks, self.objective = new, marks, objective

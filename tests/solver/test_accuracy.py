@@ -297,8 +297,8 @@ def test_edges_that_underflow_in_the_hessian_still_hold_their_node(penalty, weak
     close(x, tensor([0.3, 0.3 + 0.4 * share, 0.7]), 1e-9)
 
 
-def test_only_a_true_underflow_is_refused_where_there_is_no_elimination(monkeypatch):
-    monkeypatch.setattr(elimination.Elimination, "settle", lambda *_, **__: [])
+@pytest.mark.usefixtures("no_elimination")
+def test_only_a_true_underflow_is_refused_where_there_is_no_elimination():
     x = dcr.solve(None, [0.3, 0, 0.7], path(1e-300, 3e-300), weights=[1, 0, 1]).x
     close(x, tensor([0.3, 0.6, 0.7]), 1e-9)
     with pytest.raises(dcr.ConvergenceError, match=r"end of the range .* nodes 1;"):
