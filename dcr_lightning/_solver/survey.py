@@ -248,6 +248,8 @@ class Survey:
         quadratic = self._quadratic
         faint = quadratic.data_diagonal + quadratic.graph_diagonal < self._underflow
         faint = faint if quadratic.unobserved is None else faint & ~quadratic.unobserved
+        if quadratic.upper is not None:  # A pinned entry needs no gradient.
+            faint = faint & (quadratic.feasible.above(quadratic.upper) > 0)
         joined = quadratic.penalty.diagonal(quadratic.topology, quadratic.edge_weight) > 0
         return quadratic.split(faint).any(-2) & joined & (quadratic.alpha > 0)
 

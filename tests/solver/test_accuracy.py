@@ -305,6 +305,13 @@ def test_only_a_true_underflow_is_refused_where_there_is_no_elimination():
         dcr.solve(None, [0.3, 0, 0.7], path(2e-322, 6e-322), weights=[1, 0, 1])
 
 
+@pytest.mark.usefixtures("no_elimination")
+def test_a_pinned_node_may_have_edges_that_underflow():
+    pins = {"lower": [0, 0.5, 0], "upper": [1, 0.5, 1]}
+    x = dcr.solve(None, [0.3, 0, 0.7], path(1e-315, 3e-315), weights=[1, 0, 1], **pins).x
+    close(x, tensor([0.3, 0.5, 0.7]), 1e-9)
+
+
 def test_a_batch_shares_one_factor_in_long_numbers():
     A, graph = randn(3, 10), path(1, 1e-60, 2, 1, 1e-200, 1, 3, 1e-90, 1)
     b, weights = randn(6, 3), [1e20, 1, 1]
