@@ -31,10 +31,10 @@ class Allowance:
         self.left, self.steps, self._begun = self.left - cost, self.steps - 1, True
 
     @contextmanager
-    def extended(self) -> Iterator[None]:
-        """For a route that is sure to decide on x, and takes nothing from the others' time."""
+    def apart(self, needed: bool) -> Iterator[None]:
+        """For a route that takes nothing from the others' time."""
         before = self.left, self._begun, self._cut_short
-        self.left = max(self.left, _NEEDED)
+        self.left = max(self.left, _NEEDED if needed else _GLANCE)
         try:
             yield
         finally:

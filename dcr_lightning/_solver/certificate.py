@@ -179,8 +179,12 @@ def _correct(
         released = held & (feasible.face(moved, pull) | (2 * pull.abs() < before.abs()))
         blocked = flags(unfit, x) & (feasible.clamp(x + step) != x + step)
         own = judge.norms(feasible, quadratic.scale, moved, pull)[2]
-        size, own, changes = read(vector_norm(x, dim=-1), own, (released | blocked).any(-1))
-        error = (length + amplification * rest + own) / size + changes * 2 * judge.promise
+        worst = step.abs().amax(-1) / x.abs().amax(-1)  # One node's error is lost in a long x.
+        size, own, worst, changes = read(
+            vector_norm(x, dim=-1), own, worst, (released | blocked).any(-1)
+        )
+        error = np.fmax(length / size, worst / 2) + (amplification * rest + own) / size
+        error += changes * 2 * judge.promise
         error[np.isnan(error)] = np.inf  # The face is singular to rounding.
         if not moves:
             doubt = running & ~(error <= judge.promise)

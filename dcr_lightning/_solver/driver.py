@@ -76,7 +76,7 @@ def minimize(
         if survey.hopeless.any():
             names += elimination.settle(judge, survey.hopeless, cold=True)
         pending = (judge.wants_more() | judge.doubtful()).nonzero()[0]
-        beyond = np.zeros(judge.count, bool)
+        beyond, tried = np.zeros((2, judge.count), bool)
         planned = stages or plan(quadratic, pseudoinverse, record is not None and record.training)
         for stage in planned if len(pending) else ():
             names.append(stage.method.name)
@@ -87,14 +87,18 @@ def minimize(
                     beyond[visit.rows] = certify(judge, *visit)
                 if record is not None and len(visit.rows) == len(pending):
                     record.visits.append(visit)
+            # Where a factor finds H singular to rounding, any other method would only grind.
+            if (stuck := judge.is_flat(judge.all) & judge.doubtful() & ~tried).any():
+                names += elimination.settle(judge, stuck, cold=False)
+                tried |= stuck
             if not len(pending := (judge.wants_more() & ~beyond).nonzero()[0]):
                 break
-        if (doubtful := judge.doubtful()).any():
+        if (doubtful := judge.doubtful() & ~tried).any():
             names += elimination.settle(judge, doubtful, cold=False)
         if record is not None:
             record.survey, record.elimination = survey, elimination
             record.amplification, record.open = judge.amplification, np.isinf(judge.errors())
-        return judge.solution("+".join(names) or "none")
+        return judge.solution("+".join(dict.fromkeys(names)) or "none")
 
 
 def cross_checked(quadratic: Quadratic, solution: Solution, tol: float) -> Solution:

@@ -208,6 +208,10 @@ class Judge:
         more = (self.marks.residual > enough) & (self.iterations < self._max_iter)
         return more & np.isnan(self._settled)
 
+    def is_flat(self, rows: Array) -> Array:
+        """Where a factor has found the face to be all but singular."""
+        return self.measured[rows] * self._precision.eps > _FLAT
+
     def is_sliding(self, rows: Array, objective: Array) -> Array:
         """Where another round pays, since f has fallen from `objective` by more than rounding.
 
@@ -215,8 +219,8 @@ class Judge:
         """
         eps = self._precision.eps
         fallen = objective - self.objective[rows] > eps / 50 * self._data[rows] ** 2
-        flat = self.measured[rows] * eps > _FLAT
-        sliding = fallen & (self.wants_more()[rows] | (flat & (self.steps_left(rows) > 0)))
+        flat = self.is_flat(rows) & (self.steps_left(rows) > 0)
+        sliding = fallen & (self.wants_more()[rows] | flat)
         # Where a cut or a row is the cause, H has lost the way, and only elimination can find it.
         return sliding & ~(self.survey.weak | self.survey.heavy)[rows] if sliding.any() else sliding
 

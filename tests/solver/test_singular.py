@@ -50,6 +50,16 @@ def test_one_exact_fit_of_many_needs_no_long_numbers(monkeypatch, kind):
     assert relative_error(solution.x @ torch.tensor(A.T), torch.tensor(b)) < 1e-13
 
 
+def test_a_rank_that_rounding_has_filled_needs_neither_cg_nor_long_numbers(monkeypatch):
+    monkeypatch.delattr(Exact, "minimize")
+    monkeypatch.delattr(Krylov, "preconditioner")
+    rng = np.random.default_rng(0)
+    A = (rng.standard_normal((195, 50)) @ rng.standard_normal((50, 150))).astype("f4").astype("f8")
+    b = rng.random((8, 150)) @ A.T + 5 * rng.standard_normal((8, 195))
+    for x, target in zip(dcr.solve(A, b, None).x, b, strict=True):
+        assert relative_error(x, torch.tensor(nnls(A, target, maxiter=10_000)[0])) < 1e-6
+
+
 def collinear(kind):
     rng = np.random.default_rng(0)
     A = rng.random((100, 20))

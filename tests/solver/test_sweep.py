@@ -1,9 +1,12 @@
 """Seeded draws of the sweep: a quick slice, and those that are hard."""
 
+import math
+
 import pytest
 
 from benchmarks import sweep
 from benchmarks.sweep import large, positive
+from dcr_lightning._solver.exact import Exact
 
 
 @pytest.mark.usefixtures("no_elimination")
@@ -64,6 +67,8 @@ def test_a_slice_of_the_sweep(first):
         pytest.param([12097961], id="the slight ridge moves an x of 1e18"),
         pytest.param([13042384], id="signed weights lose the diagonal of the squared penalty"),
         pytest.param([14027078], id="the square of a weight is subnormal"),
+        pytest.param([14080208], id="one node's error is lost in the length of x"),
+        pytest.param([14086284], id="bounds leave open a piece with no data"),
         pytest.param([40031428], id="bounds fix a fit that only seems exact"),
         pytest.param([40102332], id="a negative pivot hides a tiny one"),
         pytest.param([42066376], id="the inputs fix an x of 1e19"),
@@ -89,6 +94,11 @@ def test_elimination_takes_the_time_that_the_answer_needs(seed):
     verdict = sweep.judge(seed)
     assert verdict.right
     assert verdict.method.endswith("elimination")
+
+
+def test_an_open_x_minimises_f_though_long_numbers_have_no_time(monkeypatch):
+    monkeypatch.setattr(Exact, "cost", math.inf)
+    assert sweep.judge(14045061).right
 
 
 @pytest.mark.parametrize("seed", [372914, 431900, 441920, 452210, 549762, 680139, 758906, 791401])

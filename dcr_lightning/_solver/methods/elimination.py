@@ -62,8 +62,9 @@ class Elimination:
         """Solve what it can of the `wanted` instances. Returns its name, if that was any."""
         found, left = {}, judge.steps_left(judge.all)
         most = 200 + 40 * self._quadratic.design.shape[1]
-        fixed, usual = judge.moderate(), default_tolerance(self._quadratic.b.dtype)
+        usual = default_tolerance(self._quadratic.b.dtype)
         failing = (judge.marks.residual > max(judge.tol, usual)) | judge.unproven()
+        fixed = judge.moderate() & ~self._survey.spread
         self._failing, self._count = failing & (not cold), int(wanted.sum())
         for row in np.flatnonzero(wanted & (left > 0)).tolist():
             self._allowance = Allowance(self._at_stake(row), limit := min(left[row], most))
@@ -86,7 +87,8 @@ class Elimination:
         """u with Hu = v on the face, if there is just one."""
         side, inside = values(v), values(free) > 0
         size, self._allowance = np.abs(side).max(), Allowance(self._at_stake(row), 2**62)
-        for way in self._ways(row):
+        for way in self._ways(row, orthogonal=False):
+            assert not isinstance(way, Orthogonal)
             with suppress(BeyondError):
                 force = side / size * way.stack.unit
                 if isinstance(way, Exact):
@@ -105,37 +107,36 @@ class Elimination:
             movable = movable & (values(one.unobserved) == 0)
         bounds, persist = (lower, upper, movable), bool(self._survey.spread[row])
         found = None
-        with suppress(BeyondError):
-            stack, _, orthogonal, exact = self._forms_of(row)
-            even = not (persist or self._survey.heavy[row])
-            if (
-                even
-                and self._count * exact.cost >= _CHEAP
-                and not one.l1.any()
-                and orthogonal.suits
-            ):
-                with self._allowance.extended():
-                    found, sure = orthogonal.minimize(stack.terms(one), x, bounds, self._allowance)
+        for way in self._ways(row, orthogonal=not one.l1.any()):
+            with suppress(BeyondError):
+                terms = way.stack.terms(one)
+                if isinstance(way, Split):
+                    return Search(partial(self._face, way), way.stack, terms, *bounds).run(x, cold)
+                if isinstance(way, Exact):
+                    return way.minimize(terms, x, bounds, self._allowance, persist)
+                with self._allowance.apart(needed=way.is_alone):
+                    found, sure = way.minimize(terms, x, bounds, self._allowance)
                 if sure:
                     return found
                 x = found.x
-        for way in self._ways(row):
-            with suppress(BeyondError):
-                terms = way.stack.terms(one)
-                if isinstance(way, Exact):
-                    return way.minimize(terms, x, bounds, self._allowance, persist)
-                return Search(partial(self._face, way), way.stack, terms, *bounds).run(x, cold)
         return found and found._replace(error=np.inf)
 
-    def _ways(self, row: int) -> Iterator[Split | Exact]:
-        """Folding the rows in with the edges keeps zeros, and a full A has none."""
-        design = self._quadratic.design
+    def _ways(self, row: int, orthogonal: bool) -> Iterator[Split | Orthogonal | Exact]:
+        """Folding the rows in with the edges keeps zeros, and a full A has none.
+
+        Orthogonal steps minimise f even where they leave x in doubt, but would lose a light term.
+        """
+        design, survey = self._quadratic.design, self._survey
         try:
-            stack, splits, _, exact = self._forms_of(row)
+            stack, splits, steps, exact = self._forms_of(row)
         except BeyondError:
             return
+        orthogonal &= not (survey.spread[row] or survey.heavy[row] or survey.weak[row])
+        orthogonal &= self._count * exact.cost >= _CHEAP and steps.suits
+        if orthogonal and steps.is_alone:
+            yield steps
         folds = [False] if isinstance(design, Dense) and design.values.all() else [True, False]
-        if not stack.is_mask and (self._survey.lost[row] or exact.cost < _CHEAP):
+        if not stack.is_mask and (survey.lost[row] or exact.cost < _CHEAP):
             folds = []
         elif stack.is_mask or len(stack.sums):
             folds = [True]
@@ -144,6 +145,8 @@ class Elimination:
                 splits[fold] = splits.get(fold) or Split(stack, fold, self._allowance.left)
             if fold in splits:
                 yield splits[fold]
+        if orthogonal and not steps.is_alone:
+            yield steps
         self._allowance.renew()
         if exact.cost < self._allowance.left:
             yield exact
