@@ -6,23 +6,24 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from dcr_lightning._linalg.vectors import add_multiple, dot
+from dcr_lightning._linalg.vectors import Numbers, space_of
 from dcr_lightning._sparse import Multiplier
 
 
 class Stopping(NamedTuple):
-    """A row stops once `size(remainder)` is below its `goal`, or `enough` says so.
+    """A row stops once its size is below its `goal`, or `enough` says so.
 
-    Both sizes are squares, of shape (batch, 1). Only once in `block` iterations does the host wait
-    to hear whether any row is still going. `enough(x, remainder, size)` is asked at such times,
-    and ever more rarely.
+    The size is ‖factors · within(remainder)‖², of shape (batch, 1). Only once in `block` iterations
+    does the host wait to hear whether any row is still going. `enough(x, remainder, size)` is asked
+    at such times, and ever more rarely.
     """
 
-    size: Multiplier
+    factors: Tensor
     goal: Tensor
     limit: int
     block: int = 1
     enough: Callable[[Tensor, Tensor, Tensor], Tensor] | None = None
+    within: Multiplier | None = None
 
 
 def conjugate_gradient(
@@ -34,29 +35,40 @@ def conjugate_gradient(
     each direction is made conjugate to the last and is followed to its minimum, so the objective
     falls whatever the preconditioner does.
     """
-    x, remainder = torch.zeros_like(rhs), rhs.clone()
-    going = stopping.size(remainder) > stopping.goal
+    space = space_of(rhs)
+    x, remainder = space.rows(torch.zeros_like(rhs)), space.rows(rhs.clone())
+    factors, goal = space.rows(stopping.factors.expand_as(rhs)), space.numbers(stopping.goal)
+    solution, left = space.tensor(x), space.tensor(remainder)
+
+    def size_within() -> Numbers:
+        part = remainder if stopping.within is None else space.rows(stopping.within(left))
+        return space.dot(part, factors, squared=True)
+
+    going = size_within() > goal
     direction = image = curvature = x
     asked = 0
     for iteration in range(1, stopping.limit + 1):
-        search = precondition(remainder)
-        if iteration > 1:
-            add_multiple(search, _quotient(dot(search, image), curvature), direction, -1)
-        direction, image = search, product(search)
-        curvature = dot(direction, image)
-        length = _quotient(dot(direction, remainder), curvature).mul_(going & (curvature > 0))
-        add_multiple(x, length, direction)
-        add_multiple(remainder, length, image, -1)
-        size = stopping.size(remainder)
-        going = (size > stopping.goal) & length.bool()
+        search = space.rows(precondition(left))
+        if iteration == 1:
+            slope = space.dot(search, remainder)
+        else:
+            share = space.quotient(space.dot(search, image), curvature)
+            slope = space.add_and_dot(search, -share, direction, remainder)
+        direction, image = search, space.rows(product(space.tensor(search)))
+        curvature = space.dot(direction, image)
+        length = space.quotient(slope, curvature) * (going & (curvature > 0))
+        space.add(x, length, direction)
+        if stopping.within is None:
+            size = space.add_and_dot(remainder, -length, image, factors, squared=True)
+        else:
+            space.add(remainder, -length, image)
+            size = size_within()
+        going = (short := size > goal) & (length != 0)
         if iteration % stopping.block:
             continue
         if stopping.enough is not None and iteration > 1.2 * asked:
-            going, asked = going & ~stopping.enough(x, remainder, size), iteration
-        if not (states := going.to(torch.uint8).add_(size > stopping.goal).max().item()) > 1:
-            return x, bool(states), iteration
-    return x, True, stopping.limit
-
-
-def _quotient(top: Tensor, bottom: Tensor) -> Tensor:
-    return (top / bottom).nan_to_num_(0.0, 0.0, 0.0)
+            enough = stopping.enough(solution, left, torch.as_tensor(size, device=rhs.device))
+            going, asked = going & ~space.numbers(enough), iteration
+        if not (states := int((1 * going + short).max())) > 1:
+            return solution, bool(states), iteration
+    return solution, True, stopping.limit

@@ -1,22 +1,32 @@
 """Inner products and updates of rows (batch, p), each in one pass and with no array in between."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from dcr_lightning._linalg.compiled import SLABS, Array, kernel, ordered, runs_compiled, unsigned
-from dcr_lightning._linalg.lanes import WIDTH
+from dcr_lightning._linalg.compiled import SLABS, Array, inlined, ordered, runs_compiled, unsigned
 from dcr_lightning._linalg.memory import LARGE, is_plain
 
-_RUN = 128
+_RUN = 256
 """The lanes of several nodes are taken as one run of about this length, so that loops vectorise."""
+_NOTHING = np.empty((0, 0))
+
+Rows = Any
+"""A `Space`'s own form of a tensor (batch, p)."""
+Numbers = Any
+"""Its form of a tensor (batch, 1)."""
 
 
 def dot(left: Tensor, right: Tensor) -> Tensor:
     """The inner products, as (batch, 1)."""
     if left.shape[0] == 1:
         return torch.dot(left[0], right[0]).view(1, 1)
-    return _sums(left, right, False) if _lanes(left) else (left * right).sum(-1, keepdim=True)
+    if left.numel() < LARGE or not runs_compiled(left):
+        return (left * right).sum(-1, keepdim=True)
+    space = HostSpace(left)
+    return torch.from_numpy(space.dot(space.rows(left), space.rows(right.expand_as(left))))
 
 
 def inner(left: Tensor, right: Tensor) -> Tensor:
@@ -25,65 +35,125 @@ def inner(left: Tensor, right: Tensor) -> Tensor:
     return dot(left, right)[:, 0] if plain else torch.linalg.vecdot(left, right)
 
 
-def squared_norm(rows: Tensor, factors: Tensor) -> Tensor:
-    """Of factors · rows, entry by entry, as (batch, 1)."""
-    return _sums(rows, factors, True) if _lanes(rows) else dot(scaled := rows * factors, scaled)
+def space_of(like: Tensor) -> "Space":
+    return HostSpace(like) if runs_compiled(like) else Space()
 
 
-def add_multiple(rows: Tensor, factors: Tensor, others: Tensor, sign: int = 1) -> None:
-    """rows += sign · factors (batch, 1) · others. torch is slow at this on a few lanes."""
-    if not 1 < (lanes := _lanes(rows)) < WIDTH:
-        rows.addcmul_(factors, others, value=sign)
-        return
-    run = np.tile(sign * factors.numpy().ravel(), _RUN // lanes + 1)
-    _add.over(SLABS, rows.numel(), _flat(rows, lanes)[0], run, _flat(others, lanes)[0])
+class Space:
+    """The arithmetic of an inner loop, in torch."""
+
+    def rows(self, tensor: Tensor) -> Rows:
+        return tensor
+
+    def tensor(self, rows: Rows) -> Tensor:
+        """A view, and so is `rows` of it."""
+        return rows
+
+    def numbers(self, tensor: Tensor) -> Numbers:
+        return tensor
+
+    def quotient(self, top: Numbers, bottom: Numbers) -> Numbers:
+        """0 where it is not finite."""
+        return (top / bottom).nan_to_num_(0.0, 0.0, 0.0)
+
+    def dot(self, u: Rows, w: Rows, squared: bool = False) -> Numbers:
+        """Σ uw, or Σ (uw)²."""
+        return dot(scaled := u * w, scaled) if squared else dot(u, w)
+
+    def add(self, u: Rows, factors: Numbers, v: Rows) -> None:
+        """u += factors · v."""
+        u.addcmul_(factors, v)
+
+    def add_and_dot(
+        self, u: Rows, factors: Numbers, v: Rows, w: Rows, squared: bool = False
+    ) -> Numbers:
+        self.add(u, factors, v)
+        return self.dot(u, w, squared)
 
 
-def _lanes(rows: Tensor) -> int:
-    """How many rows lie side by side in memory; 0 if they are not for a kernel."""
-    if rows.numel() < LARGE or not runs_compiled(rows):
-        return 0
-    return len(rows) if rows.T.is_contiguous() else 1
+class HostSpace(Space):
+    """The same in NumPy and one kernel, for less time in each call and fewer passes over memory.
 
+    The rows lie one after another, or side by side in lanes, as those of `like` do.
+    """
 
-def _flat(rows: Tensor, lanes: int) -> Array:
-    return np.ascontiguousarray(rows.numpy() if lanes == 1 else rows.numpy().T.reshape(1, -1))
+    def __init__(self, like: Tensor) -> None:
+        self._work = 2 * like.numel()
+        self._lanes = len(like) if like.T.is_contiguous() else 1
+        separate = len(like) // self._lanes
+        self._sums = np.zeros((separate, -(-SLABS // separate), self._lanes))
 
+    def rows(self, tensor: Tensor) -> Array:
+        values = tensor.numpy()
+        return np.ascontiguousarray(values if self._lanes == 1 else values.T.reshape(1, -1))
 
-def _sums(left: Tensor, right: Tensor, squared: bool) -> Tensor:
-    lanes = _lanes(left)
-    first, second = _flat(left, lanes), _flat(right.expand_as(left), lanes)
-    sums = np.empty((len(first), -(-SLABS // len(first)), lanes))
-    _sum_products.over(sums.size // lanes, first.size, first, second, squared, sums)
-    return torch.from_numpy(sums.sum(1).reshape(-1, 1))
+    def tensor(self, rows: Array) -> Tensor:
+        return torch.from_numpy(rows if self._lanes == 1 else rows.reshape(-1, self._lanes).T)
+
+    def numbers(self, tensor: Tensor) -> Array:
+        return tensor.numpy()
+
+    def quotient(self, top: Array, bottom: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return np.where(np.isfinite(ratio := top / bottom), ratio, 0.0)
+
+    def dot(self, u: Array, w: Array, squared: bool = False) -> Array:
+        return self.add_and_dot(u, _NOTHING, _NOTHING, w, squared)
+
+    def add(self, u: Array, factors: Array, v: Array) -> None:
+        self._run(u, factors, v, _NOTHING, False)
+
+    def add_and_dot(
+        self, u: Array, factors: Array, v: Array, w: Array, squared: bool = False
+    ) -> Array:
+        self._run(u, factors, v, w, squared)
+        return np.add.reduce(self._sums, 1).reshape(-1, 1)
+
+    def _run(self, *given: Any) -> None:
+        _add_and_dot.over(self._sums.size // self._lanes, self._work, *given, self._sums)
 
 
 @ordered
-def _sum_products(
-    start: int, stop: int, left: Array, right: Array, squared: bool, sums: Array
+def _add_and_dot(
+    start: int, stop: int, u: Array, factors: Array, v: Array, w: Array, squared: bool, sums: Array
 ) -> None:
+    """An empty v or w leaves out its part."""
     _, slabs, lanes = sums.shape
-    width = min(_RUN // lanes + 1, left.shape[1] // lanes) * lanes
-    total, count = np.empty(width), -(-left.shape[1] // width)
+    width = max(min(_RUN, u.shape[1]) // lanes, 1) * lanes
+    total, repeated, count = np.empty(width), np.empty(width), -(-u.shape[1] // width)
+    known = -1
     for item in range(start, stop):
         row, slab = item // slabs, item % slabs
-        for c in range(width):
-            total[c] = 0.0
-        for run in range(count * slab // slabs, count * (slab + 1) // slabs):
-            u, v = left[row, run * width : (run + 1) * width], right[row, run * width :]
-            for c in range(len(u)):
-                total[c] += (u[c] * v[c]) * (u[c] * v[c] if squared else 1.0)
-        for lane in range(lanes):
+        first, last = count * slab // slabs * width, count * (slab + 1) // slabs * width
+        if first == last:
+            continue
+        for lane in range(lanes if len(v) and row != known else 0):
+            for c in range(lane, width, lanes):
+                repeated[unsigned(c)] = factors[row * lanes + lane, 0]
+        known = row
+        _slab(u, v, w, row, first, last, repeated, squared, total)
+        for lane in range(lanes if len(w) else 0):
             whole = 0.0
             for c in range(lane, width, lanes):
                 whole += total[unsigned(c)]
             sums[row, slab, lane] = whole
 
 
-@kernel
-def _add(start: int, stop: int, rows: Array, factors: Array, others: Array) -> None:
-    width, count = len(factors), -(-len(rows) // len(factors))
-    for run in range(count * start // SLABS, count * stop // SLABS):
-        u, v = rows[run * width : (run + 1) * width], others[run * width :]
-        for c in range(len(u)):
-            u[c] += factors[c] * v[c]
+@inlined
+def _slab(
+    u: Array, v: Array, w: Array, row: int, first: int, last: int, factors: Array, squared: bool,
+    total: Array,
+) -> None:  # fmt: skip
+    for c in range(len(total)):
+        total[c] = 0.0
+    for begin in range(first, last, len(total)):
+        own = u[row, begin : begin + len(total)]
+        if len(v):
+            other = v[row, begin:]
+            for c in range(len(own)):
+                own[c] += factors[c] * other[c]
+        if len(w):
+            other = w[row, begin:]
+            for c in range(len(own)):
+                term = own[c] * other[c]
+                total[c] += term * (term if squared else 1.0)

@@ -16,7 +16,6 @@ from dcr_lightning._linalg.compiled import EPS, runs_compiled
 from dcr_lightning._linalg.elimination import LONGEST, eliminate, elimination_cost, headroom
 from dcr_lightning._linalg.frame import Frame
 from dcr_lightning._linalg.ordering import factor_cost
-from dcr_lightning._linalg.vectors import dot
 from dcr_lightning._problem import ConvergenceError
 from dcr_lightning._sparse import Multiplier
 from dcr_lightning._tensors import precise_dtype, read
@@ -85,7 +84,7 @@ def _iterating(topology: Topology, weight: Tensor, bottleneck: float) -> Multipl
         rhs = rhs / torch.where(size > 0, size, 1)
         x, residual, goal = torch.zeros_like(rhs), rhs, max(1e-12, 10 * eps)
         block = 1 if weight.is_cpu else 4
-        stopping = Stopping(lambda r: dot(r, r), rhs.new_tensor(goal**2), _ITERATIONS, block)
+        stopping = Stopping(rhs.new_ones(1), rhs.new_tensor(goal**2), _ITERATIONS, block)
         for _ in range(_ROUNDS):
             x += conjugate_gradient(
                 product, lambda r: center(inverse(center(r))), residual, stopping

@@ -12,7 +12,7 @@ from dcr_lightning._linalg import sweeps
 from dcr_lightning._linalg.face_factor import FaceFactors
 from dcr_lightning._linalg.frame import Frame
 from dcr_lightning._linalg.ordering import Ordering
-from dcr_lightning._linalg.vectors import add_multiple, dot, squared_norm
+from dcr_lightning._linalg.vectors import HostSpace, dot
 
 GRAPH = dcr.Graph.grid(12, 12, jitter=0.5)
 L = scipy.sparse.csr_array(GRAPH.laplacian().to_dense().numpy())
@@ -91,13 +91,13 @@ def test_a_cycle_restricts_the_true_residual_of_a_sweep_in_chunks(monkeypatch, l
 
 
 @pytest.mark.parametrize("side_by_side", [True, False])
-@pytest.mark.parametrize("lanes", [3, 70])
-def test_long_rows(lanes, side_by_side):
-    left, right = torch.from_numpy(np.random.default_rng(0).random((2, 210_011 // lanes, lanes))).mT
+@pytest.mark.parametrize("shape", [(70_003, 3), (3000, 70), (5, 300), (1, 4), (700, 1)], ids=str)
+def test_rows_in_one_pass(shape, side_by_side):
+    left, right, third = torch.from_numpy(np.random.default_rng(0).random((3, *shape))).mT
     left = left if side_by_side else left.contiguous()
-    assert_allclose(squared_norm(left, right), (left * right).square().sum(1, keepdim=True))
-    factors = dot(left, right)
+    factors, space = dot(left, right), HostSpace(left)
     assert_allclose(factors, (left * right).sum(1, keepdim=True))
-    expected = left - factors * right
-    add_multiple(left, factors, right, -1)
-    assert_allclose(left, expected, atol=1e-9)
+    expected, (u, v, w) = left + factors * right, map(space.rows, (left, right, third))
+    squares = space.add_and_dot(u, space.numbers(factors), v, w, squared=True)
+    assert_allclose(space.tensor(u), expected)
+    assert_allclose(squares, (expected * third).square().sum(1, keepdim=True))

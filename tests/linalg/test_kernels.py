@@ -103,9 +103,7 @@ def test_multigrid_takes_few_iterations_on_any_graph_and_face(family, decades):
     frame = Frame(graph._topology.adjacency, 2, 1, lanes=True)
     system, truth = frame.scalar_system(frame.level(weight), ground), randn(2, 4900) * free
     rhs = (graph._topology.laplacian_product(weight, truth) + ground * truth) * free
-    stopping = Stopping(
-        lambda r: (r * free).square().sum(-1, keepdim=True), rhs.norm() ** 2 / 1e24, 70
-    )
+    stopping = Stopping(free.double(), rhs.norm() ** 2 / 1e24, 70)
     cycle = frame.outside(frame.preconditioner(system, frame.enter(free)))
     x, unfinished, _ = conjugate_gradient(
         frame.outside(frame.product(system)), cycle, rhs, stopping

@@ -11,7 +11,7 @@ and one that rounding or a stale L† has spoilt costs a few more.
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -20,7 +20,7 @@ from torch.linalg import vector_norm
 
 from dcr_lightning._linalg.cg import Stopping, conjugate_gradient
 from dcr_lightning._linalg.compiled import Array
-from dcr_lightning._linalg.vectors import dot, squared_norm
+from dcr_lightning._linalg.vectors import dot
 from dcr_lightning._problem import Quadratic
 from dcr_lightning._problem.feasible import Box, Violation
 from dcr_lightning._solver.judge import Judge, Marks
@@ -263,13 +263,8 @@ class Descent(Method):
         unit = vector_norm(rhs * reciprocal, dim=-1, keepdim=True)
         unit = unit.where(unit > 0, 1)
         near: Violation | None = None
-
-        def within(v: Tensor) -> Tensor:
-            """A mask is exact, but rounding in a preconditioner would let the sums drift."""
-            return feasible.tangent(v, free) if self.quadratic.sum_to_one else v
-
-        def size(remainder: Tensor) -> Tensor:
-            return squared_norm(within(remainder), reciprocal)
+        # A mask is exact, but rounding in a preconditioner would let the sums drift.
+        within = partial(feasible.tangent, free=free) if self.quadratic.sum_to_one else None
 
         def wrong_face(change: Tensor, remainder: Tensor, left: Tensor) -> Tensor:
             nonlocal near
@@ -282,10 +277,10 @@ class Descent(Method):
         limit = min(self._budget, 30 if self.exact else min(5000, 100 + 10 * rhs.shape[-1]))
         limit, block = (1, 2) if unchecked else (limit, self.block)
         enough = None if x is None or self.knows_face else wrong_face
-        stopping = Stopping(size, goal, limit, block, enough)
+        stopping = Stopping(reciprocal, goal, limit, block, enough, within)
         change, unfinished, used = conjugate_gradient(
             self.product if x is None or not self._damps else self._damped_product,
-            lambda r: within(inverse(within(r))),
+            inverse if within is None else lambda r: within(inverse(within(r))),
             rhs * (flags(running, rhs) / unit),
             stopping,
         )
