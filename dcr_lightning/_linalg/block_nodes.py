@@ -75,10 +75,10 @@ class BlockNodes(System):
 
         return smooth
 
-    def relaxer(self, q: Array, bounds: tuple[Array, Array], omega: float) -> Relaxer:
+    def relaxer(self, q: Array, bounds: tuple[Array, Array]) -> Relaxer:
         """Each node's problem goes to the active-set method, from its last support."""
-        given = self.level.graph, self.blocks, self.summed, self.level.degree, omega, *bounds, q
-        return lambda x: self._sweep(_relax, False, *given, x)
+        given = self.level.graph, self.blocks, self.summed, self.level.degree
+        return lambda x, omega: self._sweep(_relax, False, *given, omega, *bounds, q, x)
 
     @cached_property
     def _sweep(self) -> Sweep:

@@ -24,11 +24,12 @@ from dcr_lightning._sparse import Multiplier
 
 Smoother = Callable[[Tensor, Tensor | None], Tensor]
 """(r, x) ↦ a better solution of Hx = r on a face: from 0 if x is None, else in reverse order."""
-Relaxer = Callable[[Array], None]
-"""One sweep, in place, that minimises ½ xᵀHx − qᵀx within bounds at one node after another.
+Relaxer = Callable[[Array, float], Array | None]
+"""(x, ω) ↦ one sweep, in place, that minimises ½ xᵀHx − qᵀx within bounds, node by node.
 
-It divides the degrees by a factor ω < 2. That over-relaxes the pull of the edges, and leaves a node
-that its own terms hold exactly where they want it.
+It divides the degrees by ω < 2. That over-relaxes the pull of the edges, and leaves a node that its
+own terms hold exactly where they want it. It may return the squared length of each lane's move, in
+the units of H. That is about the square of the violation that it met.
 """
 
 _GROUNDED = 0.1

@@ -3,7 +3,7 @@
 The ground has a column for each lane, or one for all; and so has all that follows from it.
 """
 
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -16,6 +16,10 @@ from dcr_lightning._linalg.levels import Coarsening, Level
 from dcr_lightning._linalg.multigrid import Halves, Relaxer, Smoother, System
 from dcr_lightning._linalg.products import Csr, gather
 from dcr_lightning._linalg.sweeps import Sweep
+
+_TINY = float(np.finfo(np.float64).tiny)
+_APART = 8
+"""The rows between those that two threads write to, so that they share no line of the cache."""
 
 
 class ScalarNodes(System):
@@ -37,7 +41,7 @@ class ScalarNodes(System):
         return torch.from_numpy(result)
 
     def smoother(self, free: Tensor) -> Smoother:
-        given = *self._sweep.parted, (self._reciprocal(1) * free).numpy()
+        given = *self._sweep.parted, self._reciprocal(free)
 
         def smooth(r: Tensor, x: Tensor | None) -> Tensor:
             result = np.empty(r.shape) if x is None else x.numpy()
@@ -56,7 +60,7 @@ class ScalarNodes(System):
         assert self.level.coarsening
         members = self.level.coarsening.members
         if self.adds:
-            reciprocal = host(self._reciprocal(1) * free)
+            reciprocal = self._reciprocal(free)
             return Halves(
                 lambda r: (r, self._restricted((*members, members.columns), share, r)),
                 lambda r, _, coarse: self._corrected(
@@ -70,9 +74,15 @@ class ScalarNodes(System):
             lambda r, x, correction: smooth(r, self.prolong(correction, share, x)),
         )
 
-    def relaxer(self, q: Array, bounds: tuple[Array, Array], omega: float) -> Relaxer:
-        terms = self.ground.numpy(), self._reciprocal(omega).numpy(), *bounds, q, self._width
-        return partial(self._sweep, _relax[self._width], False, *self._sweep.parted, *terms)
+    def relaxer(self, q: Array, bounds: tuple[Array, Array]) -> Relaxer:
+        terms = *self._sweep.parted, self.ground.numpy(), self.level.degree, *bounds, q, self._width
+
+        def sweep(x: Array, omega: float) -> Array:
+            moves = np.zeros((self._sweep.breadth * _APART, self._lanes))
+            self._sweep(_relax[self._width], False, *terms, 1 / omega, x, moves)
+            return moves[::_APART].sum(0)
+
+        return sweep
 
     def _restricted(self, entries: tuple[Array, ...], share: Tensor, v: Tensor) -> Tensor:
         result = np.empty((len(entries[0]) - 1, self._lanes))
@@ -80,8 +90,8 @@ class ScalarNodes(System):
         _restrict[self._width].over(len(result), 2 * len(entries[1]) * self._lanes, *given)
         return torch.from_numpy(result)
 
-    def _reciprocal(self, omega: float) -> Tensor:
-        return self.ground.add(self.degree, alpha=1 / omega).reciprocal_().nan_to_num_(0.0, 0.0)
+    def _reciprocal(self, free: Tensor) -> Array:
+        return host((self.ground + self.degree).reciprocal_().nan_to_num_(0.0, 0.0) * free)
 
     @cached_property
     def _sweep(self) -> Sweep:
@@ -149,19 +159,20 @@ def _restrict(
 @kernel
 def _relax(
     start: int, stop: int, spans: Array, backward: bool, offsets: Array, columns: Array,
-    weights: Array, middles: Array, ground: Array, reciprocal: Array, lower: Array, upper: Array,
-    q: Array, width: Width, x: Array,
+    weights: Array, middles: Array, ground: Array, degree: Array, lower: Array, upper: Array,
+    q: Array, width: Width, share: float, x: Array, moves: Array,
 ) -> None:  # fmt: skip
     graph, one = Csr(offsets, columns, weights), unsigned(1)
     lows, highs = unsigned(len(lower) - 1), unsigned(len(upper) - 1)
     for span in range(start, stop):
-        top, bottom, first, last = spans[span]
+        (top, bottom, first, last), own_row = spans[span], unsigned(span * _APART)
         for i in range(unsigned(top), unsigned(bottom)):
             for run in runs(width, first, last):
-                own = x[i, run]
-                slope = q[i, run] - broadcast(ground, i, run) * own
+                own, held = x[i, run], broadcast(ground, i, run)
+                diagonal = max(_TINY, share * degree[i] + held)
+                slope = q[i, run] - held * own
                 slope = _pull(graph, middles[i], offsets[i + one], x, run, own, slope)
                 slope = _pull(graph, offsets[i], middles[i], x, run, own, slope)
-                moved = own + slope * broadcast(reciprocal, i, run)
-                moved = max(moved, broadcast(lower, min(i, lows), run))
-                x[i, run] = min(moved, broadcast(upper, min(i, highs), run))
+                moved = max(own + slope * (1.0 / diagonal), broadcast(lower, min(i, lows), run))
+                x[i, run] = moved = min(moved, broadcast(upper, min(i, highs), run))
+                moves[own_row, run] += (moved - own) * diagonal * (moved - own)

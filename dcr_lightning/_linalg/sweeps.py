@@ -32,6 +32,8 @@ class Sweep:
             ends = np.minimum(starts + self._length, size)
             spans = np.stack(np.broadcast_arrays(starts, ends, 0, lanes), axis=1)
             self._spans = [spans[self._colours == c] for c in range(self._colours.max() + 1)]
+        self.breadth = max(map(len, self._spans))
+        """The most spans in one call of a kernel."""
         self._share = work / sum(map(len, self._spans))
         self._later: tuple[Array, ...] | None = None
 

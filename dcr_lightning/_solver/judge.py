@@ -58,6 +58,11 @@ class Marks(NamedTuple):
     step: Array
     """How far the entries would move, each on its own, beside the length of x."""
 
+    @property
+    def goal(self) -> Array:
+        """The violation for a method to aim at."""
+        return self.target * self.unit / 2
+
 
 class Judge:
     """`rows` are indices into the whole batch, in order."""

@@ -86,10 +86,10 @@ class Descent(Method):
     def preconditioner(self, free: Tensor) -> Multiplier:
         """r ↦ roughly H⁻¹r on the face, and exactly a direction within it."""
 
-    def relax(self, x: Tensor, gradient: Tensor, accuracy: float) -> tuple[Tensor, Tensor]:
+    def relax(self, x: Tensor, gradient: Tensor, goal: Array) -> tuple[Tensor, Tensor]:
         """A cheap move downhill that finds much of the face, if the method has one.
 
-        It need not change x by less than the share `accuracy`.
+        It need not bring an instance's violation below its `goal`.
         """
         return x, gradient
 
@@ -127,7 +127,7 @@ class Descent(Method):
 
     def improve(self, judge: Judge, rows: Array, running: Array) -> tuple[Tensor, Array]:
         x, gradient = map(self.enter, judge.start(rows))
-        x, gradient = self.relax(x, gradient, judge.tol / 100)
+        x, gradient = self.relax(x, gradient, judge.marks.goal[rows] / 5)
         singular = judge.survey.exposed[rows].max() * torch.finfo(x.dtype).eps > 1e-4
         self._damps = singular or self._is_open
         # From nothing, a factor's first step is to the minimiser without bounds.
@@ -138,13 +138,13 @@ class Descent(Method):
             return self.leave(point), running
         pull = self.feasible.multiplier(x, gradient)
         marks = self._marks(judge, rows, x, pull)
-        if (marks.residual <= marks.target)[running].all():
+        few = len(rows) // 4 if self.narrows and x.numel() > 2**17 else 0
+        if (left := running & ~(marks.residual <= marks.target)).sum() <= few:
             judge.iterations[rows] += running
-            return self.leave(x), np.zeros_like(running)
+            return self.leave(x), left
         free = self._face(x, torch.zeros_like(pull) if hopeful else pull)
         zeros = np.zeros(len(rows))
         state = _State(x, gradient, free, running, marks, marks.residual, zeros, zeros, zeros)
-        few = len(rows) // 4 if self.narrows and x.numel() > 2**17 else 0
         brief = hopeful and not x.is_cpu
         del x, gradient, pull  # The state moves on from them, and they may be large.
         while True:
@@ -179,7 +179,7 @@ class Descent(Method):
         """`brief` is for a step that may go uphill at every length, where each trial is a wait."""
         x, free, running, feasible = state.x, state.free, state.running, self.feasible
         pull = feasible.multiplier(x, state.gradient)
-        goal = x.new_tensor(state.marks.target * state.marks.unit / 2)
+        goal = x.new_tensor(state.marks.goal)
         if leap is None:
             direction, unfinished = self.direction(free, -pull, goal, running, x)
         else:
@@ -189,7 +189,7 @@ class Descent(Method):
         )
         state.x, state.gradient = step.x, state.gradient + step.image
         if unfinished:
-            state.x, state.gradient = self.relax(state.x, state.gradient, judge.tol / 100)
+            state.x, state.gradient = self.relax(state.x, state.gradient, state.marks.goal / 5)
 
         pull = feasible.multiplier(state.x, state.gradient)
         judge.observe(rows, step.amplification)

@@ -11,7 +11,6 @@ from functools import cached_property
 import numpy as np
 import torch
 from torch import Tensor
-from torch.linalg import vector_norm
 
 from dcr_lightning._linalg.block_nodes import BlockNodes, Blocks
 from dcr_lightning._linalg.compiled import Array, runs_compiled
@@ -88,25 +87,22 @@ class Nodes(Descent):
     def preconditioner(self, free: Tensor) -> Multiplier:
         return self._frame.preconditioner(self._system, free)
 
-    def relax(self, x: Tensor, gradient: Tensor, accuracy: float) -> tuple[Tensor, Tensor]:
+    def relax(self, x: Tensor, gradient: Tensor, goal: Array) -> tuple[Tensor, Tensor]:
         """Blocks of sweeps, for as long as they gain faster than multigrid would."""
         if not isinstance(self._system, ScalarNodes | BlockNodes):
             return self._jacobi_steps(x, gradient)
         if not self._sweeps_pay and self.knows_face:
             return x, gradient
         # NumPy asks for large pages, so a large array of its own is much the faster to fill.
-        start, last = self._frame.by_node(x).numpy(), math.inf
-        moved, before = torch.from_numpy(start.copy()), torch.from_numpy(np.empty_like(start))
+        moved, last = torch.from_numpy(self._frame.by_node(x).numpy().copy()), math.inf
+        # Without lanes the moves come as one sum. A b of zeros has a goal whose square underflows.
+        enough = np.fmax(goal**2 if self._frame.lanes else goal @ goal / 100, np.finfo(float).tiny)
         while True:
-            if self._sweeps_pay:
-                before.copy_(moved)
             for _ in range(_SWEEPS):
-                self._sweep(moved.numpy())
-            if not self._sweeps_pay:
+                squares = self._sweep(moved.numpy(), self._omega)
+            if squares is None or not self._sweeps_pay or (squares <= enough).all():
                 break
-            change = (vector_norm(before.sub_(moved)) / vector_norm(moved)).nan_to_num(0.0).item()
-            if change <= accuracy:
-                break
+            change = math.sqrt((squares / enough).sum())
             self._sweeps_pay = change < _BLOCK_GAIN * last
             self._learn((change / last) ** (1 / _SWEEPS))
             last = change
@@ -132,19 +128,15 @@ class Nodes(Descent):
         Near the best ω a rate is slow for other reasons, and says nothing (Hageman and Young).
         """
         if not self._sweeps_pay:
-            omega = min(self._omega, _OMEGA)
+            self._omega = min(self._omega, _OMEGA)
         elif (self._omega - 1) ** 0.65 < rate < 1:
             jacobi = (rate + self._omega - 1) ** 2 / (self._omega**2 * rate)
-            omega = 2 / (1 + math.sqrt(max(1 - jacobi, 0)))
-        else:
-            return
-        self._omega = omega
-        vars(self).pop("_sweep", None)
+            self._omega = 2 / (1 + math.sqrt(max(1 - jacobi, 0)))
 
     @cached_property
     def _sweep(self) -> Relaxer:
         assert isinstance(self._system, ScalarNodes | BlockNodes)
-        return self._system.relaxer(self._linear_term.numpy(), self._bounds, self._omega)
+        return self._system.relaxer(self._linear_term.numpy(), self._bounds)
 
     @cached_property
     def _linear_term(self) -> Tensor:
