@@ -90,6 +90,18 @@ def test_a_cycle_restricts_the_true_residual_of_a_sweep_in_chunks(monkeypatch, l
     assert_allclose(coarse, expected, atol=1e-13)
 
 
+@pytest.mark.parametrize("lanes", [1, 3, 21, 300])
+def test_a_sweep_measures_its_move_in_each_lane(lanes):
+    rng, frame = np.random.default_rng(0), Frame(GRAPH._topology.adjacency, lanes, 1, lanes=True)
+    ground, q, before = rng.random((3, GRAPH.num_nodes, lanes))
+    system = frame.scalar_system(frame.level(GRAPH.edge_weight), torch.from_numpy(ground.T))
+    x, bounds = before.copy(), (np.zeros((1, 1)), np.ones((1, 1)))
+    squares = system.relaxer(q, bounds)(x, 1.25)
+    diagonal = ground + L.diagonal()[:, None] / 1.25
+    assert_allclose(squares, (diagonal * (x - before) ** 2).sum(0))
+    assert squares.min() > 0
+
+
 @pytest.mark.parametrize("side_by_side", [True, False])
 @pytest.mark.parametrize("shape", [(70_003, 3), (3000, 70), (5, 300), (1, 4), (700, 1)], ids=str)
 def test_rows_in_one_pass(shape, side_by_side):

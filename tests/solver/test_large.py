@@ -215,3 +215,19 @@ def test_a_gram_function_serves_where_the_weights_are_even(even):
 def test_a_bad_operator_is_named(operator, message):
     with pytest.raises(ValueError, match=message):
         dcr.solve(operator, [1, 2, 3], dcr.Graph.chain(3))
+
+
+def test_only_the_instances_that_sweeps_leave_take_newton_steps(monkeypatch):
+    graph, b, weights = dcr.Graph.grid(20, 20), randn(400, 400) + 1, torch.ones(400, 400)
+    weights[:3, 1:] = 0
+    b[:3, 0], sizes, direction = 2.0, [], Nodes.direction
+
+    def counted(self, free, *rest):
+        sizes.append(len(free))
+        return direction(self, free, *rest)
+
+    monkeypatch.setattr(Nodes, "direction", counted)
+    x = dcr.solve(None, b, graph, 0.1, weights).x
+    assert set(sizes) == {3}
+    assert relative_error(x[:3], torch.full_like(x[:3], 2)) < 1e-7
+    assert relative_error(x[-1], dcr.solve(None, b[-1], graph, 0.1).x) < 1e-7

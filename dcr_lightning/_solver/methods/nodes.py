@@ -94,20 +94,29 @@ class Nodes(Descent):
         if not self._sweeps_pay and self.knows_face:
             return x, gradient
         # NumPy asks for large pages, so a large array of its own is much the faster to fill.
-        moved, last = torch.from_numpy(self._frame.by_node(x).numpy().copy()), math.inf
-        # Without lanes the moves come as one sum. A b of zeros has a goal whose square underflows.
-        enough = np.fmax(goal**2 if self._frame.lanes else goal @ goal / 100, np.finfo(float).tiny)
-        while True:
-            for _ in range(_SWEEPS):
-                squares = self._sweep(moved.numpy(), self._omega)
-            if squares is None or not self._sweeps_pay or (squares <= enough).all():
-                break
-            change = math.sqrt((squares / enough).sum())
-            self._sweeps_pay = change < _BLOCK_GAIN * last
-            self._learn((change / last) ** (1 / _SWEEPS))
-            last = change
+        moved = torch.from_numpy(self._frame.by_node(x).numpy().copy())
+        self._sweep_down(moved.numpy(), goal)
         gradient = self._system.product(moved).sub_(self._linear_term)
         return self._frame.by_instance(moved), self._frame.by_instance(gradient)
+
+    def _sweep_down(self, x: Array, goal: Array) -> None:
+        """A few slow lanes do not stop the rest, since the driver can take them on alone."""
+        # Without lanes the moves come as one sum. A b of zeros has a goal whose square underflows.
+        enough = np.fmax(goal**2 if self._frame.lanes else goal @ goal / 100, np.finfo(float).tiny)
+        last = np.full(2, np.inf)
+        while True:
+            squares = None
+            for _ in range(_SWEEPS):
+                squares = self._sweep(x, self._omega)
+            if squares is None or not self._sweeps_pay or (squares <= enough).all():
+                return
+            excess = np.sort(squares / enough)
+            most = excess[: len(excess) - len(excess) // 8]
+            change = np.sqrt([excess.sum(), most.sum()])
+            whole, part = change / last
+            gain = whole if whole < _BLOCK_GAIN or most[-1] <= 1 else part
+            self._sweeps_pay, last = bool(gain < _BLOCK_GAIN), change
+            self._learn(gain ** (1 / _SWEEPS))
 
     def _jacobi_steps(self, x: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
         """Each may move the edge of a region of zeros as far as a Newton step would, for no wait.
