@@ -18,6 +18,7 @@ from dcr_lightning._linalg.vectors import dot
 from dcr_lightning._problem import Quadratic, Solution
 from dcr_lightning._problem.feasible import Box
 from dcr_lightning._problem.gauge import unit
+from dcr_lightning._problem.penalty import LAPLACIAN
 from dcr_lightning._problem.solution import bound_multiplier
 from dcr_lightning._solver.survey import Survey
 from dcr_lightning._tensors import read, select_rows
@@ -262,10 +263,10 @@ class Judge:
         point = Point(x, *quadratic.evaluate(x))
         pull = quadratic.feasible.multiplier(x, point.gradient)
         numbers = [*self.norms(quadratic.feasible, scale, x, pull), point.objective]
-        if self.survey.blind:
+        if unforeseen := self.survey.blind or quadratic.penalty is not LAPLACIAN:
             numbers.append((dot(x, point.gradient) + dot(x, quadratic.linear_term))[:, 0])
         values = read(*numbers)
-        if self.survey.blind:  # The Rayleigh quotient of x.
+        if unforeseen:  # The Rayleigh quotient of x.
             self.observe(rows, values[1] ** 2 / np.abs(values[5]))
         return point, self.measure(rows, values[:4]), values[4]
 

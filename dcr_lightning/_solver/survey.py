@@ -20,7 +20,7 @@ from dcr_lightning._linalg.cuts import weakest_cuts
 from dcr_lightning._problem import Quadratic
 from dcr_lightning._problem.inputs import named_nodes
 from dcr_lightning._problem.mixture import Mixing
-from dcr_lightning._problem.penalty import LAPLACIAN, Matrix
+from dcr_lightning._problem.penalty import LAPLACIAN, Matrix, Normalized
 from dcr_lightning._tensors import read, select_rows, to_numpy
 
 _UNEVEN = 1e3
@@ -81,7 +81,7 @@ class Survey:
             # About so many columns are alike, as under a positive A. Little holds them apart.
             alike = np.fmin((self.initial / self.data) ** 2, quadratic.design.shape[1])
             feared = np.fmax(feared, np.fmax(unheld, alike))
-        self.feared = np.fmax(feared, self._feared_of_penalty(contrast))
+        self.feared = np.fmax(feared, self._feared_of_penalty(contrast, feared))
         """An amplification that the true one is unlikely to exceed by much."""
         first = min(self._eps ** (-2 / 3), _LOST / self._eps)
         self.faint = (thinnest < self._underflow) & (weight.shape[-1] > 0)
@@ -119,16 +119,29 @@ class Survey:
         sums = quadratic.data_diagonal.sum(-1), (quadratic.weights * image.square()).sum(-1)
         return np.fmax(np.divide(*read(*sums)), 1)
 
-    def _feared_of_penalty(self, contrast: Array) -> Array | float:
+    def _feared_of_penalty(self, contrast: Array, even: Array) -> Array | float:
+        """`even` is what would be feared if the penalty left just the constants free."""
         quadratic, design = self._quadratic, self._quadratic.design
         if quadratic.penalty is LAPLACIAN:
             return np.nan
         feared = self.uneven * contrast**2  # Its entries may be the roots of the weights.
-        if isinstance(quadratic.penalty, Matrix):  # Too few rows leave a null space to the ridge.
-            short = design.shape[1] - design.channels * quadratic.penalty.pattern.shape[0]
+        if isinstance(quadratic.penalty, Normalized):  # It leaves √degree free, which is uneven.
+            degrees = quadratic.topology.degrees(quadratic.edge_weight)
+            least, most = read(degrees.where(degrees > 0, torch.inf).amin(-1), degrees.amax(-1))
+            return np.fmax(feared, np.fmin(even * most / least, self._ceiling()))
+        if isinstance(quadratic.penalty, Matrix):  # Too few rows leave a null space of any shape.
+            pattern = quadratic.penalty.pattern
+            short = design.shape[1] - design.channels * pattern.shape[0]
+            if short > 0 and not self.blind:
+                shaped = read(pattern.row_sums(quadratic.edge_weight).any(-1))[0] > 0
+                return np.where(shaped | (short > design.channels), self._ceiling(), feared)
             if short > 1:
                 return np.where(read((quadratic.weights > 0).sum(-1))[0] < short, np.inf, feared)
         return feared
+
+    def _ceiling(self) -> Array:
+        """What the data alone keep the amplification below, whatever the penalty."""
+        return read((self._quadratic.scale.square() / self._floor()).amax(-1))[0]
 
     @cached_property
     def heavy(self) -> Array:

@@ -352,3 +352,19 @@ def test_a_search_keeps_no_more_dense_factors_than_its_memory_allows(monkeypatch
     assert "elimination" in dcr.solve(A, b, dcr.Graph.chain(n), 1.0, weights).method
     assert len(held) > 8
     assert max(held) <= 5
+
+
+@pytest.mark.usefixtures("either_way")
+@pytest.mark.parametrize("kind", ["normalized", "matrix"])
+@pytest.mark.parametrize("growth", [2.0, 3.0])
+def test_a_penalty_whose_null_vector_all_but_misses_the_observed_node(kind, growth):
+    """x is that vector, scaled to fit the one observation, though all of P's entries are alike."""
+    n = 16 if growth == 2 else 11
+    graph, null = dcr.Graph.chain(n), growth ** np.arange(n)
+    penalty = growth * np.eye(n - 1, n) - np.eye(n - 1, n, 1)
+    if kind == "normalized":
+        graph, penalty = dcr.Graph.from_edges(graph.edge_index, null[:-1] ** 2), kind
+        null = graph.laplacian().to_dense().diagonal().sqrt().numpy()
+    b = np.outer([1, 2], np.eye(n)[0])
+    x = dcr.solve(None, b, graph, 1e4, np.eye(n)[0], penalty=penalty).x
+    assert relative_error(x, torch.tensor(np.outer([1, 2], null / null[0]))) < 1e-6
