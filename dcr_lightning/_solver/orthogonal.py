@@ -14,7 +14,7 @@ from dcr_lightning._linalg.compiled import EPS, Array
 from dcr_lightning._linalg.tableau import NEGLIGIBLE, Tableau, compressed
 from dcr_lightning._solver.allowance import Allowance
 from dcr_lightning._solver.pivoting import OPEN, RIGHT, RUNAWAY, TAME, Found
-from dcr_lightning._solver.stack import ENTRIES, BeyondError, Side, Stack
+from dcr_lightning._solver.stack import ENTRIES, BeyondError, Side, Stack, noise
 
 _SHAKE = 2 * NEGLIGIBLE / EPS
 """In last digits. It outweighs the method's own rounding, so that this cannot decide."""
@@ -124,7 +124,7 @@ class Orthogonal:
 
 
 def _shaken(values: Array, seed: tuple[int, int]) -> Array:
-    return values + _SHAKE * EPS * values * np.random.default_rng(seed).uniform(-1, 1, values.shape)
+    return values + _SHAKE * noise(values, seed)
 
 
 def _solved(tableau: Tableau, allowance: Allowance) -> Tableau:

@@ -94,8 +94,8 @@ def values(tensor: Tensor) -> Array:
     return to_numpy(tensor).astype(np.float64).ravel()
 
 
-def noise(sizes: Array) -> Array:
-    return EPS * sizes * np.random.default_rng(len(sizes)).uniform(-1, 1, len(sizes))
+def noise(sizes: Array, seed: tuple[int, int] | None = None) -> Array:
+    return EPS * sizes * np.random.default_rng(seed or len(sizes)).uniform(-1, 1, sizes.shape)
 
 
 def _matrix(design: Design) -> scipy.sparse.sparray:
