@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from dcr_lightning._linalg.compiled import SHARED_WORK, Array, host, kernel, runs_compiled, unsigned
+from dcr_lightning._linalg.lanes import Width, runs, width_of
 from dcr_lightning._sparse import Pattern
 from dcr_lightning._tensors import is_transformed
 
@@ -23,8 +24,9 @@ def net_flows(edges: Array, weight: Tensor, x: Tensor) -> Tensor:
     rows, weights = x.reshape(-1, x.shape[-1]), host(weight).reshape(-1, weight.shape[-1])
     side_by_side = len(weights) == 1 and rows.T.is_contiguous()
     signals = host(rows.T)[None] if side_by_side else host(rows)[..., None]
-    result = np.empty_like(signals)
-    _add_flows.over(len(signals), 4.0 * len(rows) * edges.shape[1], edges, weights, signals, result)
+    result, width = np.empty_like(signals), width_of(signals.shape[-1])
+    given = edges, weights, signals, result, width
+    _add_flows[width].over(len(signals), 4.0 * len(rows) * edges.shape[1], *given)
     return torch.from_numpy(result[0].T if side_by_side else result).reshape(x.shape)
 
 
@@ -58,19 +60,15 @@ def _add_entries(
 
 @kernel
 def _add_flows(
-    start: int, stop: int, edges: Array, weights: Array, signals: Array, results: Array
-) -> None:
+    start: int, stop: int, edges: Array, weights: Array, signals: Array, results: Array,
+    width: Width,
+) -> None:  # fmt: skip
     for row in range(start, stop):
         weight, x, result = weights[row % len(weights)], signals[row], results[row]
         result.fill(0.0)
-        for e in range(len(weight) if x.shape[1] == 1 else 0):
+        for e in range(len(weight)):
             i, j = unsigned(edges[0, e]), unsigned(edges[1, e])
-            flow = weight[e] * (x[i, 0] - x[j, 0])
-            result[i, 0] += flow
-            result[j, 0] -= flow
-        for e in range(len(weight) if x.shape[1] > 1 else 0):
-            i, j = unsigned(edges[0, e]), unsigned(edges[1, e])
-            for c in range(x.shape[1]):
-                flow = weight[e] * (x[i, c] - x[j, c])
-                result[i, c] += flow
-                result[j, c] -= flow
+            for run in runs(width, 0, x.shape[1]):
+                flow = weight[e] * (x[i, run] - x[j, run])
+                result[i, run] += flow
+                result[j, run] -= flow

@@ -37,7 +37,7 @@ class Frame:
         if self.lanes and self.count < WIDTH and v.is_cpu:  # torch is slow to broadcast on a few.
             v = v.expand(self.count, -1)
         if order is not None and self.lanes:
-            return v.T.index_select(0, order.on(v.device)).T
+            return v.T[order.on(v.device)].contiguous().T  # `index_select` is slow to transpose.
         if order is not None:
             v = v.unflatten(1, (-1, self.channels)).index_select(1, order.on(v.device)).flatten(1)
         return v.T.contiguous().T if self.lanes else v.contiguous()

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcr_lightning._linalg.compiled import Array, kernel, signed
+from dcr_lightning._linalg.compiled import Array, kernel, signed, unsigned
 from dcr_lightning._linalg.products import Csr, csr_product
 from dcr_lightning._linalg.sweeps import Sweep
 
@@ -132,18 +132,22 @@ def _contract(
     offsets: Array, columns: Array, weights: Array, group: Array, starts: Array, nodes: Array,
     new_offsets: Array, new_columns: Array, new_weights: Array,
 ) -> None:  # fmt: skip
-    count, filled = len(starts) - 1, 0
-    slot = np.zeros(count, np.uint32)
-    for g in range(count):
-        for place in range(starts[g], starts[g + 1]):
-            for e in range(offsets[nodes[place]], offsets[nodes[place] + 1]):
-                other = group[columns[e]]
-                if other == g or other < 0:
-                    continue
-                if slot[other] > new_offsets[g]:
-                    new_weights[slot[other] - 1] += weights[e]
-                else:
-                    new_columns[filled], new_weights[filled] = other, weights[e]
-                    filled += 1
-                    slot[other] = filled
-        new_offsets[g + 1] = filled
+    """Whether a neighbour is new cannot be foreseen, so no branch asks it.
+
+    Each is written down, and the next overwrites it if it was known. Place 0 is for no group.
+    """
+    one, filled = unsigned(1), unsigned(0)
+    totals, seen = np.zeros(len(starts)), np.zeros(len(starts), np.uint32)
+    for g in range(one, unsigned(len(starts))):
+        seen[0] = seen[g] = g
+        for place in range(unsigned(starts[g - one]), unsigned(starts[g])):
+            i = unsigned(nodes[place])
+            for e in range(unsigned(offsets[i]), unsigned(offsets[i + one])):
+                other = unsigned(group[columns[e]] + 1)
+                new_columns[filled] = other - one
+                filled += unsigned(seen[other] != g)
+                seen[other] = g
+                totals[other] += weights[e]
+        for e in range(unsigned(new_offsets[g - one]), filled):
+            new_weights[e], totals[new_columns[e] + one] = totals[new_columns[e] + one], 0.0
+        new_offsets[g], totals[g] = filled, 0.0

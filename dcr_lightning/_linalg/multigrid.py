@@ -18,6 +18,7 @@ from torch import Tensor
 
 from dcr_lightning._linalg.compiled import Array, host, kernel, unsigned
 from dcr_lightning._linalg.device_factor import Elimination
+from dcr_lightning._linalg.envelope import Envelope
 from dcr_lightning._linalg.lanes import Width, broadcast, runs, width_of
 from dcr_lightning._linalg.levels import Coarsening, Level
 from dcr_lightning._sparse import Multiplier
@@ -36,9 +37,9 @@ _GROUNDED = 0.1
 """A sweep alone serves an aggregate whose own terms are this share of its nodes' degrees."""
 _FEW = 0.1
 _FALLING = 0.6
-_SHALLOW = 10
+_SHALLOW = 5
 """A V-cycle serves a level whose edges weigh at most so many times those of the last."""
-_CALL = 60_000
+CALL = 60_000
 """The overhead of visiting a level, in multiplications."""
 
 
@@ -89,7 +90,7 @@ class System(ABC):
         return Halves(down, lambda r, x, correction: smooth(r, self.prolong(correction, share, x)))
 
     @cached_property
-    def direct(self) -> Elimination | None:
+    def direct(self) -> Elimination | Envelope | None:
         """What solves this level exactly, where that is cheaper than a cycle. It needs `ground`."""
         return None
 
@@ -173,9 +174,9 @@ def multigrid(system: System, free: Tensor, allowance: float | None = None) -> M
     deep = system.coarser.deep  # Before `below` makes a copy, which must know the levels under it.
     coarse, face, share = system.below(free)
     down, up = system.halves(free, share)
-    allowance = _FALLING * (system.work + 16 * _CALL if allowance is None else allowance)
+    allowance = _FALLING * (system.work + 16 * CALL if allowance is None else allowance)
     allowance *= not system.adds
-    twice = deep and 2 * (coarse.work + _CALL) < allowance
+    twice = deep and 2 * (coarse.work + CALL) < allowance
     once = multigrid(coarse, face, allowance / (1 + twice))
     solve = partial(_two_steps, coarse, once) if twice else once
 

@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from dcr_lightning._linalg.compiled import Array, gathering, host, kernel, unsigned
+from dcr_lightning._linalg.envelope import Envelope, envelope
 from dcr_lightning._linalg.lanes import Bundle, Run, Width, broadcast, runs, width_of, zeros
 from dcr_lightning._linalg.levels import Coarsening, Level
-from dcr_lightning._linalg.multigrid import Halves, Relaxer, Smoother, System
+from dcr_lightning._linalg.multigrid import CALL, Halves, Relaxer, Smoother, System
 from dcr_lightning._linalg.products import Csr, gather
 from dcr_lightning._linalg.sweeps import Sweep
 
@@ -49,6 +50,14 @@ class ScalarNodes(System):
             return torch.from_numpy(result)
 
         return smooth
+
+    @cached_property
+    def direct(self) -> Envelope | None:
+        """Not for the finest level, where the plan has weighed a sparse factor already."""
+        if self._finest:
+            return None
+        allowed = 3 * CALL + 4 * self.work  # About a cycle from here.
+        return envelope(self.level.graph, self._lanes, self.ground.shape[1], allowed)
 
     @property
     def adds(self) -> bool:

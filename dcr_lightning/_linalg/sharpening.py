@@ -4,18 +4,54 @@ A blur or a projection damps the rough modes, and the Laplacian raises just thos
 has a narrower spectrum than the matrix alone, with nothing known of it but its products.
 """
 
+from dataclasses import dataclass
+from typing import Self
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from dcr_lightning._linalg.compiled import Array
+from dcr_lightning._linalg.frame import Frame
+from dcr_lightning._linalg.levels import Level
 from dcr_lightning._sparse import Multiplier
 from dcr_lightning._tensors import read
 
-_SHIFTS = np.geomspace(0.1, 1e3, 13)
+_SHIFTS = np.geomspace(0.03, 1e3, 14)
 """Less would leave the few smoothest modes behind, which the spread does not show."""
 _WORTHWHILE = 0.6
 """The spread must fall to this share. A smaller gain is lost at the edges of a face."""
+_BORDER = 0.2
+"""The share of its weight that an edge to a fixed node keeps."""
+
+
+@dataclass(frozen=True)
+class Sharpening:
+    frame: Frame
+    level: Level
+    laplacian: Multiplier
+    shifts: Tensor
+
+    @classmethod
+    def of(cls, product: Multiplier, frame: Frame, weight: Tensor, like: Tensor) -> Self | None:
+        """For the matrix of `product`, and weights of mean degree 1. None if it would not help."""
+        level = frame.level(weight)
+        laplacian = _shifted(frame, level, torch.zeros_like(like))
+        shifts = best_shifts(product, laplacian, like)
+        return None if shifts is None else cls(frame, level, laplacian, like.new_tensor(shifts))
+
+    def on(self, free: Tensor) -> Multiplier:
+        """For signals that are zero off the face.
+
+        One that is smooth up to the face's border jumps there. The matrix does not damp it for
+        that, so L must not raise it for that either.
+        """
+        border = self.laplacian(free.to(self.shifts)) * free
+        return _shifted(self.frame, self.level, self.shifts[:, None] - (1 - _BORDER) * border)
+
+
+def _shifted(frame: Frame, level: Level, shift: Tensor) -> Multiplier:
+    return frame.outside(frame.product(frame.scalar_system(level, shift)))
 
 
 def best_shifts(product: Multiplier, laplacian: Multiplier, like: Tensor) -> Array | None:

@@ -13,6 +13,8 @@ from dcr_lightning._linalg.compiled import SHARED_WORK, Array, Kernel, kernel, s
 from dcr_lightning._linalg.products import Csr
 
 _MOST_CHUNKS = 64
+_KEPT = 0.65
+"""The share of the chunks in a colour that merging them must leave."""
 _LANES = 128
 """A batch of more right-hand sides than this is shared among threads by lanes, not by nodes."""
 
@@ -21,9 +23,7 @@ class Sweep:
     def __init__(self, graph: Csr, lanes: int, work: float, by_lanes: bool) -> None:
         size, by_lanes = len(graph.offsets) - 1, by_lanes and lanes > _LANES
         chunks = 1 if by_lanes else int(np.clip(work // SHARED_WORK, 1, _MOST_CHUNKS))
-        self._graph, self._length = graph, max(64, -(-size // chunks))
-        self._colours = np.zeros(-(-size // self._length), np.int64)
-        _colour(*graph[:2], self._length, self._colours)
+        self._graph, (self._length, self._colours) = graph, _chunks(graph, chunks)
         if by_lanes:
             cuts = np.linspace(0, lanes, 2 * (lanes // (2 * _LANES) + 1) + 1).astype(np.int64)
             self._spans = [np.stack(np.broadcast_arrays(0, size, cuts[:-1], cuts[1:]), axis=1)]
@@ -63,17 +63,49 @@ class Sweep:
         return self._later
 
 
+def _chunks(graph: Csr, most: int) -> tuple[int, Array]:
+    """The length of a chunk of consecutive nodes, and the colour of each.
+
+    Chunks that are shorter than the edges need many colours, so they keep few more threads busy,
+    and each finds its neighbours in another core's cache. Such chunks are merged in pairs.
+    """
+    size, count = len(graph.offsets) - 1, 1 << (most.bit_length() - 1)
+    length = max(64, -(-size // count))
+    if length >= size:
+        return length, np.zeros(1, np.int64)
+    touch = np.zeros((count, count), bool)
+    _touching.over(count, len(graph.columns), *graph[:2], length, touch)
+    colours = _coloured(touch, -(-size // length))
+    while len(touch) > 1:
+        touch = touch.reshape(len(touch) // 2, 2, -1, 2).any((1, 3))
+        merged = _coloured(touch, -(-len(colours) // 2))
+        before, after = (len(c) / (c.max() + 1) for c in (colours, merged))
+        if after < max(_KEPT * before, min(before, 2)):
+            break
+        length, colours = 2 * length, merged
+    return length, colours
+
+
+def _coloured(touch: Array, count: int) -> Array:
+    """Greedily."""
+    colours = np.zeros(count, np.int64)
+    for chunk in range(1, count):
+        taken = set(colours[:chunk][touch[chunk, :chunk]].tolist())
+        colours[chunk] = min(set(range(len(taken) + 1)) - taken)
+    return colours
+
+
 @kernel
-def _colour(offsets: Array, columns: Array, length: int, colour: Array) -> None:
-    """Greedy colours for chunks of `length` consecutive nodes."""
+def _touching(
+    start: int, stop: int, offsets: Array, columns: Array, length: int, touch: Array
+) -> None:
+    """Marks the earlier chunks to which each has an edge."""
     n = len(offsets) - 1
-    barred = np.zeros(len(colour) + 1, np.int64)
-    for chunk in range(1, len(colour)):
-        for e in range(offsets[chunk * length], offsets[min(n, (chunk + 1) * length)]):
-            if columns[e] < chunk * length:
-                barred[colour[columns[e] // length]] = chunk
-        while barred[colour[chunk]] == chunk:
-            colour[chunk] += 1
+    for chunk in range(start, stop):
+        top, bottom = min(n, chunk * length), min(n, (chunk + 1) * length)
+        for e in range(unsigned(offsets[top]), unsigned(offsets[bottom])):
+            if columns[e] < top:
+                touch[chunk, columns[e] // np.uint32(length)] = True
 
 
 @kernel

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from dcr_lightning._linalg.frame import Frame
 from dcr_lightning._linalg.multigrid import System
-from dcr_lightning._linalg.sharpening import best_shifts, random_signs
+from dcr_lightning._linalg.sharpening import Sharpening, random_signs
 from dcr_lightning._linalg.vectors import dot
 from dcr_lightning._problem import Quadratic
 from dcr_lightning._problem.design import Dense, Sparse
@@ -58,9 +58,9 @@ class Krylov(Descent):
             return self._frame.outside(
                 self._frame.preconditioner(self._system, self._frame.enter(free))
             )
-        if (sharpen := self._sharpening) is None:
+        if self._sharpening is None:
             return (free / self.scale.square()).mul
-        reciprocal = free / self.scale
+        reciprocal, sharpen = free / self.scale, self._sharpening.on(free)
         return lambda r: sharpen(r * reciprocal).mul_(reciprocal)
 
     def _roughness_is_lost(self) -> bool:
@@ -71,21 +71,14 @@ class Krylov(Descent):
         return bool((response < _ROUGH_RESPONSE * dot(rough, rough)).all())
 
     @cached_property
-    def _sharpening(self) -> Multiplier | None:
+    def _sharpening(self) -> Sharpening | None:
         """It goes by the pattern of the graph, since A knows nothing of the weights."""
         topology, scale = self.quadratic.topology, self.scale.expand(self._frame.count, -1)
         if self._on_trial or not topology.num_edges:
             return None
         frame = replace(self._frame, adjacency=topology.adjacency, lanes=True)
         even = scale.new_full((topology.num_edges,), topology.num_nodes / topology.num_edges / 2)
-        level = frame.level(even)
-
-        def shifted(shift: Tensor) -> Multiplier:
-            return frame.outside(frame.product(frame.scalar_system(level, shift.expand_as(scale))))
-
-        laplacian = shifted(scale.new_zeros(1))
-        shifts = best_shifts(lambda v: self.product(v / scale) / scale, laplacian, scale)
-        return None if shifts is None else shifted(scale.new_tensor(shifts[:, None]))
+        return Sharpening.of(lambda v: self.product(v / scale) / scale, frame, even, scale)
 
     @cached_property
     def _system(self) -> System | None:
