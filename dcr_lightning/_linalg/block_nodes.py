@@ -78,7 +78,12 @@ class BlockNodes(System):
     def relaxer(self, q: Array, bounds: tuple[Array, Array]) -> Relaxer:
         """Each node's problem goes to the active-set method, from its last support."""
         given = self.level.graph, self.blocks, self.summed, self.level.degree
-        return lambda x, omega: self._sweep(_relax, False, *given, omega, *bounds, q, x)
+
+        def sweeps(x: Array, omega: float, count: int, wanted: Array) -> None:
+            for _ in range(count):
+                self._sweep(_relax, False, *given, omega, *bounds, q, x)
+
+        return sweeps
 
     @cached_property
     def _sweep(self) -> Sweep:

@@ -25,12 +25,12 @@ from dcr_lightning._sparse import Multiplier
 
 Smoother = Callable[[Tensor, Tensor | None], Tensor]
 """(r, x) ↦ a better solution of Hx = r on a face: from 0 if x is None, else in reverse order."""
-Relaxer = Callable[[Array, float], Array | None]
-"""(x, ω) ↦ one sweep, in place, that minimises ½ xᵀHx − qᵀx within bounds, node by node.
+Relaxer = Callable[[Array, float, int, Array], Array | None]
+"""(x, ω, count, wanted) ↦ sweeps, in place, that minimise ½ xᵀHx − qᵀx within bounds, node by node.
 
 It divides the degrees by ω < 2. That over-relaxes the pull of the edges, and leaves a node that its
-own terms hold exactly where they want it. It may return the squared length of each lane's move, in
-the units of H. That is about the square of the violation that it met.
+own terms hold exactly where they want it. It may skip a lane that is not wanted. It may return
+the squared length of each lane's last move, in the units of H: about that of the violation it met.
 """
 
 _GROUNDED = 0.1

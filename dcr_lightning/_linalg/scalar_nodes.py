@@ -85,13 +85,21 @@ class ScalarNodes(System):
 
     def relaxer(self, q: Array, bounds: tuple[Array, Array]) -> Relaxer:
         terms = *self._sweep.parted, self.ground.numpy(), self.level.degree, *bounds, q, self._width
+        sweep, relax = self._sweep, _relax[self._width]
 
-        def sweep(x: Array, omega: float) -> Array:
-            moves = np.zeros((self._sweep.breadth * _APART, self._lanes))
-            self._sweep(_relax[self._width], False, *terms, 1 / omega, x, moves)
+        def by_lanes(x: Array, omega: float, count: int, wanted: Array) -> Array:
+            """A span takes all its turns while it is in the cache."""
+            moves = np.zeros((1, self._lanes))
+            sweep.alone(relax, wanted, count, *terms, 1 / omega, count, x, moves)
+            return moves[0]
+
+        def by_nodes(x: Array, omega: float, count: int, wanted: Array) -> Array:
+            for _ in range(count):
+                moves = np.zeros((sweep.breadth * _APART, self._lanes))
+                sweep(relax, False, *terms, 1 / omega, 1, x, moves)
             return moves[::_APART].sum(0)
 
-        return sweep
+        return by_lanes if sweep.by_lanes else by_nodes
 
     def _restricted(self, entries: tuple[Array, ...], share: Tensor, v: Tensor) -> Tensor:
         result = np.empty((len(entries[0]) - 1, self._lanes))
@@ -169,12 +177,14 @@ def _restrict(
 def _relax(
     start: int, stop: int, spans: Array, backward: bool, offsets: Array, columns: Array,
     weights: Array, middles: Array, ground: Array, degree: Array, lower: Array, upper: Array,
-    q: Array, width: Width, share: float, x: Array, moves: Array,
+    q: Array, width: Width, share: float, turns: int, x: Array, moves: Array,
 ) -> None:  # fmt: skip
+    """Only the last turn's moves are kept. Spans with lanes of their own share a row of them."""
     graph, one = Csr(offsets, columns, weights), unsigned(1)
     lows, highs = unsigned(len(lower) - 1), unsigned(len(upper) - 1)
-    for span in range(start, stop):
-        (top, bottom, first, last), own_row = spans[span], unsigned(span * _APART)
+    for visit in range(start * turns, stop * turns):
+        span, kept = visit // turns, (visit + 1) % turns == 0
+        (top, bottom, first, last), own_row = spans[span], unsigned(span * _APART % len(moves))
         for i in range(unsigned(top), unsigned(bottom)):
             for run in runs(width, first, last):
                 own, held = x[i, run], broadcast(ground, i, run)
@@ -184,4 +194,5 @@ def _relax(
                 slope = _pull(graph, offsets[i], middles[i], x, run, own, slope)
                 moved = max(own + slope * (1.0 / diagonal), broadcast(lower, min(i, lows), run))
                 x[i, run] = moved = min(moved, broadcast(upper, min(i, highs), run))
-                moves[own_row, run] += (moved - own) * diagonal * (moved - own)
+                if kept:
+                    moves[own_row, run] += (moved - own) * diagonal * (moved - own)

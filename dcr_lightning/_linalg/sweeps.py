@@ -24,6 +24,8 @@ class Sweep:
         size, by_lanes = len(graph.offsets) - 1, by_lanes and lanes > _LANES
         chunks = 1 if by_lanes else int(np.clip(work // SHARED_WORK, 1, _MOST_CHUNKS))
         self._graph, (self._length, self._colours) = graph, _chunks(graph, chunks)
+        self.by_lanes = by_lanes
+        """Whether each span has all the nodes, and so needs nothing of any other."""
         if by_lanes:
             cuts = np.linspace(0, lanes, 2 * (lanes // (2 * _LANES) + 1) + 1).astype(np.int64)
             self._spans = [np.stack(np.broadcast_arrays(0, size, cuts[:-1], cuts[1:]), axis=1)]
@@ -41,6 +43,12 @@ class Sweep:
         """The kernel gets rows (first node, last node, first lane, last lane)."""
         for spans in self._spans[::-1] if backward else self._spans:
             function.over(len(spans), self._share * len(spans), spans, backward, *arguments)
+
+    def alone(self, function: Kernel, wanted: Array, turns: int, *arguments: Any) -> None:
+        """`by_lanes`, for a kernel that takes so many `turns`, on the spans with a `wanted` lane."""
+        (spans,) = self._spans
+        spans = spans[np.logical_or.reduceat(wanted, spans[:, 2])]
+        function.over(len(spans), turns * self._share * len(spans), spans, False, *arguments)
 
     @cached_property
     def parted(self) -> tuple[Array, ...]:

@@ -103,12 +103,10 @@ class Nodes(Descent):
         """A few slow lanes do not stop the rest, since the driver can take them on alone."""
         # Without lanes the moves come as one sum. A b of zeros has a goal whose square underflows.
         enough = np.fmax(goal**2 if self._frame.lanes else goal @ goal / 100, np.finfo(float).tiny)
-        last = np.full(2, np.inf)
+        last, wanted = np.full(2, np.inf), np.ones(x.shape[1], bool)
         while True:
-            squares = None
-            for _ in range(_SWEEPS):
-                squares = self._sweep(x, self._omega)
-            if squares is None or not self._sweeps_pay or (squares <= enough).all():
+            squares = self._sweep(x, self._omega, _SWEEPS, wanted)
+            if squares is None or not self._sweeps_pay or not (wanted := ~(squares <= enough)).any():
                 return
             excess = np.sort(squares / enough)
             most = excess[: len(excess) - len(excess) // 8]
