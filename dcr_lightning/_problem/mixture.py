@@ -34,7 +34,7 @@ class Mixing(Design):
         One gram serves all the nodes if their weights are multiples of each other.
         """
         E, weights = self.values, weights.unflatten(-1, (-1, self.values.shape[-2]))
-        if weights.stride(-1) == 0:  # The same in every band.
+        if weights.stride(-1) == 0 or weights.equal(weights[..., :1].expand_as(weights)):
             return (E.mT @ E).unsqueeze(-3), weights[..., 0]
         mass, bands = weights.amax(-1, keepdim=True), weights.amax(-2, keepdim=True)
         bands = (bands / bands.amax(-1, keepdim=True)).nan_to_num(0.0)

@@ -128,14 +128,13 @@ def _assembled(quadratic: Quadratic) -> tuple[Array, ...]:
     diagonal = [quadratic.graph_diagonal + quadratic.data_diagonal]
     least = [1e-14 * quadratic.scale.square()]
     if isinstance(design, Mixing):
-        across = (k * pairs[0][..., None] + np.arange(k)).reshape(2, -1)
-        upper, (grams, mass) = np.triu_indices(k, 1), quadratic.node_grams
-        within = (np.array(upper)[:, None] + np.arange(0, n, k)[:, None]).reshape(2, -1)
-        pairs = [across, within]
-        entries = [
-            -quadratic.in_each_channel(weight),
-            (grams[..., *upper] * mass.unsqueeze(-1)).flatten(-2),
-        ]
+        grams, mass = (part.numpy() for part in quadratic.node_grams)
+        # Orthogonal columns of E get no entry, and so make no fill.
+        tied = np.array(np.triu(grams.reshape(-1, k, k).any(0), 1).nonzero())
+        across = k * pairs[0][:, None] + np.arange(k)[:, None]
+        pairs = [places.reshape(2, -1) for places in (across, tied[..., None] + np.arange(0, n, k))]
+        within = torch.from_numpy(grams[..., *tied] * mass[..., None])
+        entries = [*entries * k, within.mT.flatten(-2)]
     elif not design.has_diagonal_gram:
         if isinstance(design := design.thinned, Sparse):
             rows, columns, values = (
@@ -157,5 +156,5 @@ def _assembled(quadratic: Quadratic) -> tuple[Array, ...]:
 
 
 def _side_by_side(parts: list[Tensor]) -> Array:
-    parts = [torch.atleast_2d(part) for part in parts]
-    return host(torch.cat([part.expand(max(map(len, parts)), -1) for part in parts], dim=1))
+    count = max(len(part) if part.ndim > 1 else 1 for part in parts)
+    return host(torch.cat([part.expand(count, -1) for part in parts], dim=1))
