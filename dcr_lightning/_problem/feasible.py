@@ -62,18 +62,19 @@ class Box:
     def violation_near(self, x: Tensor, scale: Tensor, unit: Tensor) -> Violation:
         """(change, remainder) ↦ the violation over `unit` at x + unit · change.
 
-        The gradient there is −unit · remainder. It is for inner loops, and passes no gradient.
+        The gradient there is −unit · remainder. It is for inner loops: it passes no gradient, and
+        each result overwrites the last.
         """
-        ratio, opposite = scale / unit, -scale
-        low = self.above(x) * ratio
-        high = None if self.upper is None else (x - self.upper).mul_(ratio)
+        low, opposite = anew(torch.mul, self.above(x), scale).div_(unit), anew(torch.neg, scale)
+        high = None if self.upper is None else (x - self.upper).mul_(scale).div_(unit)
+        step, room = (anew(torch.neg, low) for _ in range(2))
 
         def violation(change: Tensor, remainder: Tensor) -> Tensor:
-            step, room = remainder / opposite, torch.addcmul(low, scale, change)
-            step.clamp_(max=room)
+            torch.div(remainder, opposite, out=step)
+            torch.minimum(step, torch.addcmul(low, scale, change, out=room), out=step)
             if high is None:
                 return step
-            return step.clamp_(min=torch.addcmul(high, scale, change, out=room))
+            return torch.maximum(step, torch.addcmul(high, scale, change, out=room), out=step)
 
         return violation
 

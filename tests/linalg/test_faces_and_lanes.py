@@ -12,6 +12,7 @@ from dcr_lightning._linalg import sweeps
 from dcr_lightning._linalg.face_factor import FaceFactors
 from dcr_lightning._linalg.frame import Frame
 from dcr_lightning._linalg.ordering import Ordering
+from dcr_lightning._linalg.products import Csr, as_indices
 from dcr_lightning._linalg.vectors import HostSpace, dot
 
 GRAPH = dcr.Graph.grid(12, 12, jitter=0.5)
@@ -96,10 +97,40 @@ def test_a_sweep_measures_its_move_in_each_lane(lanes):
     ground, q, before = rng.random((3, GRAPH.num_nodes, lanes))
     system = frame.scalar_system(frame.level(GRAPH.edge_weight), torch.from_numpy(ground.T))
     x, bounds = before.copy(), (np.zeros((1, 1)), np.ones((1, 1)))
-    squares = system.relaxer(q, bounds)(x, 1.25)
+    squares = system.relaxer(q, bounds)(x, 1.25, 1, np.ones(lanes, bool))
     diagonal = ground + L.diagonal()[:, None] / 1.25
     assert_allclose(squares, (diagonal * (x - before) ** 2).sum(0))
     assert squares.min() > 0
+
+
+@pytest.mark.parametrize("lanes", [3, 600])
+def test_sweeps_in_one_call_are_those_in_several_for_the_wanted_lanes(lanes):
+    rng, frame = np.random.default_rng(0), Frame(GRAPH._topology.adjacency, lanes, 1, lanes=True)
+    ground, q, before = rng.random((3, GRAPH.num_nodes, lanes))
+    system = frame.scalar_system(frame.level(GRAPH.edge_weight), torch.from_numpy(ground.T))
+    sweep = system.relaxer(q, (np.zeros((1, 1)), np.ones((1, 1))))
+    x, expected, wanted = before.copy(), before.copy(), np.arange(lanes) % 500 == 0
+    squares = sweep(x, 1.25, 3, wanted)
+    last = [sweep(expected, 1.25, 1, np.ones(lanes, bool)) for _ in range(3)][-1]
+    skipped = (x == before).all(0)
+    assert not skipped[wanted].any()
+    assert skipped.sum() >= lanes // 2 * (lanes > 128)
+    assert_allclose(x[:, ~skipped], expected[:, ~skipped])
+    assert_allclose(squares, last * ~skipped)
+
+
+@pytest.mark.parametrize(("reach", "chunks"), [(50, 64), (700, 8), (1500, 4)])
+def test_chunks_of_one_colour_share_no_edge_and_are_as_long_as_the_edges(reach, chunks):
+    rng, n = np.random.default_rng(0), 6400
+    first = rng.integers(n - reach, size=5 * n)
+    ends = first, first + rng.integers(1, reach, size=5 * n)
+    matrix = scipy.sparse.csr_array((np.ones(5 * n), ends), (n, n))
+    matrix += matrix.T
+    graph = Csr(as_indices(matrix.indptr), as_indices(matrix.indices), matrix.data)
+    length, colours = sweeps._chunks(graph, 64)
+    left, right = (end // length for end in ends)
+    assert (colours[left] != colours[right])[left != right].all()
+    assert (len(colours), colours.max()) == (chunks, 1)
 
 
 @pytest.mark.parametrize("side_by_side", [True, False])

@@ -9,6 +9,7 @@ import torch
 from numpy.testing import assert_allclose
 
 import dcr_lightning as dcr
+from dcr_lightning._linalg import sharpening
 from dcr_lightning._linalg.splitting import Splitting
 from dcr_lightning._solver import plan
 from dcr_lightning._solver.methods import krylov
@@ -38,13 +39,31 @@ def test_a_blur_takes_fewer_products_with_the_laplacians_help(monkeypatch):
     graph, b = dcr.Graph.grid(40, 40), blur @ (2 + randn(1600).abs())
     monkeypatch.setattr(plan.costs, "dense", lambda _: np.inf)
     helped, count = dcr.solve(A, b, graph, 1e-3, lower=-np.inf), len(products)
-    monkeypatch.setattr(krylov, "best_shifts", lambda *_: None)
+    monkeypatch.setattr(sharpening, "best_shifts", lambda *_: None)
     products.clear()
     dcr.solve(A, b, graph, 1e-3, lower=-np.inf)
     assert helped.method == "cg"
     assert count < 0.8 * len(products)
     H = blur.T @ blur + 1e-3 * graph.laplacian().to_dense()
     assert relative_error(helped.x, torch.linalg.solve(H, blur.T @ b)) < 1e-6
+
+
+def test_a_blur_of_points_takes_fewer_products_with_light_edges_at_the_border(monkeypatch):
+    rng, products = np.random.default_rng(0), []
+    line = scipy.sparse.csr_array(scipy.ndimage.gaussian_filter1d(np.eye(64), 1.0))
+    blur, graph = scipy.sparse.kron(line, line, "csr"), dcr.Graph.grid(64, 64)
+    b = blur @ (30.0 * (rng.random(64**2) < 0.01)) + 0.01 * rng.standard_normal(64**2)
+    product = krylov.Krylov.product
+    monkeypatch.setattr(krylov.Krylov, "product", lambda *v: products.append(1) or product(*v))
+    for factor in "dense", "sparse":
+        monkeypatch.setattr(plan.costs, factor, lambda *_: np.inf)
+    x, count = dcr.solve(blur, b, graph, 1e-4).x, len(products)
+    monkeypatch.setattr(sharpening, "_BORDER", 1.0)
+    products.clear()
+    dcr.solve(blur, b, graph, 1e-4)
+    assert count < 0.8 * len(products)
+    gradient = blur.T @ (blur @ x.numpy() - b) + 1e-4 * (graph.laplacian() @ x).numpy()
+    assert np.abs(np.minimum(x.numpy(), gradient)).max() < 1e-8
 
 
 def test_long_rows_take_fewer_products_with_a_part_of_their_diagonal(monkeypatch):

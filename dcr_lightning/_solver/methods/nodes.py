@@ -106,7 +106,11 @@ class Nodes(Descent):
         last, wanted = np.full(2, np.inf), np.ones(x.shape[1], bool)
         while True:
             squares = self._sweep(x, self._omega, _SWEEPS, wanted)
-            if squares is None or not self._sweeps_pay or not (wanted := ~(squares <= enough)).any():
+            if (
+                squares is None
+                or not self._sweeps_pay
+                or not (wanted := ~(squares <= enough)).any()
+            ):
                 return
             excess = np.sort(squares / enough)
             most = excess[: len(excess) - len(excess) // 8]
