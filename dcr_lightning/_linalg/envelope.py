@@ -29,7 +29,7 @@ class Envelope(NamedTuple):
     """The multiplications in a factor."""
 
     def solver(self, ground: Tensor, free: Tensor) -> Multiplier:
-        """r ↦ H⁻¹r on the face, and 0 off it. `ground` and `free` have each lane, or one for all."""
+        """r ↦ H⁻¹r on the face, and 0 off it. One `ground` and face may serve all the lanes."""
         pivots = torch.where(free, ground, torch.inf).numpy().T.copy()
         factors = self.starts, np.zeros((len(pivots), self.starts[-1])), pivots
         _factor.over(len(pivots), self.cost * len(pivots), *self.graph, *factors)

@@ -85,21 +85,19 @@ class ScalarNodes(System):
 
     def relaxer(self, q: Array, bounds: tuple[Array, Array]) -> Relaxer:
         terms = *self._sweep.parted, self.ground.numpy(), self.level.degree, *bounds, q, self._width
-        sweep, relax = self._sweep, _relax[self._width]
 
-        def by_lanes(x: Array, omega: float, count: int, wanted: Array) -> Array:
-            """A span takes all its turns while it is in the cache."""
-            moves = np.zeros((1, self._lanes))
-            sweep.alone(relax, wanted, count, *terms, 1 / omega, count, x, moves)
-            return moves[0]
-
-        def by_nodes(x: Array, omega: float, count: int, wanted: Array) -> Array:
-            for _ in range(count):
-                moves = np.zeros((sweep.breadth * _APART, self._lanes))
-                sweep(relax, False, *terms, 1 / omega, 1, x, moves)
+        def sweeps(x: Array, omega: float, count: int, wanted: Array) -> Array:
+            """A span with lanes of its own takes all its turns while it is in the cache."""
+            sweep, apart = self._sweep, not self._sweep.by_lanes
+            calls, turns = (count, 1) if apart else (1, count)
+            moves = np.zeros((sweep.breadth * _APART if apart else 1, self._lanes))
+            sweep = sweep if apart else sweep.only(wanted, turns)
+            for _ in range(calls):
+                moves.fill(0.0)
+                sweep(_relax[self._width], False, *terms, 1 / omega, turns, x, moves)
             return moves[::_APART].sum(0)
 
-        return by_lanes if sweep.by_lanes else by_nodes
+        return sweeps
 
     def _restricted(self, entries: tuple[Array, ...], share: Tensor, v: Tensor) -> Tensor:
         result = np.empty((len(entries[0]) - 1, self._lanes))

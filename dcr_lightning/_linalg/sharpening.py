@@ -17,8 +17,8 @@ from dcr_lightning._linalg.levels import Level
 from dcr_lightning._sparse import Multiplier
 from dcr_lightning._tensors import read
 
-_SHIFTS = np.geomspace(0.03, 1e3, 14)
-"""Less would leave the few smoothest modes behind, which the spread does not show."""
+_LEAST, _MOST = 0.03, 1e3
+"""A smaller shift would leave the few smoothest modes behind, which the spread does not show."""
 _WORTHWHILE = 0.6
 """The spread must fall to this share. A smaller gain is lost at the edges of a face."""
 _BORDER = 0.2
@@ -33,11 +33,17 @@ class Sharpening:
     shifts: Tensor
 
     @classmethod
-    def of(cls, product: Multiplier, frame: Frame, weight: Tensor, like: Tensor) -> Self | None:
-        """For the matrix of `product`, and weights of mean degree 1. None if it would not help."""
+    def of(
+        cls, product: Multiplier, frame: Frame, weight: Tensor, like: Tensor, scarcity: float
+    ) -> Self | None:
+        """For the matrix of `product`, and weights of mean degree 1. None if it would not help.
+
+        With `scarcity` unknowns to a row, that many more smooth modes have only the graph to hold
+        them, so the least shift grows with it.
+        """
         level = frame.level(weight)
         laplacian = _shifted(frame, level, torch.zeros_like(like))
-        shifts = best_shifts(product, laplacian, like)
+        shifts = best_shifts(product, laplacian, like, _LEAST * max(scarcity, 1))
         return None if shifts is None else cls(frame, level, laplacian, like.new_tensor(shifts))
 
     def on(self, free: Tensor) -> Multiplier:
@@ -54,19 +60,21 @@ def _shifted(frame: Frame, level: Level, shift: Tensor) -> Multiplier:
     return frame.outside(frame.product(frame.scalar_system(level, shift)))
 
 
-def best_shifts(product: Multiplier, laplacian: Multiplier, like: Tensor) -> Array | None:
+def best_shifts(
+    product: Multiplier, laplacian: Multiplier, like: Tensor, least: float
+) -> Array | None:
     """s for each row of `like`, for an L of mean degree 1. None if L helps no row.
 
     It minimises the spread tr(MHMH) / tr(MH)² for M = L + sI, which one probe estimates.
     """
-    z = random_signs(like)
+    z, shifts = random_signs(like), np.geomspace(least, max(least, _MOST), 14)
     image, turned = product(z), product(laplacian(z))
     rough = laplacian(image)
     pairs = (z, image), (z, rough), (image, image), (image, rough + turned), (rough, turned)
     h, lh, hh, mixed, lhlh = read(*((u * v).sum(-1) for u, v in pairs))[..., None]
-    spread = (lhlh + _SHIFTS * mixed + _SHIFTS**2 * hh) / (lh + _SHIFTS * h) ** 2
+    spread = (lhlh + shifts * mixed + shifts**2 * hh) / (lh + shifts * h) ** 2
     helps = spread.min(1) < _WORTHWHILE * spread[:, -1]
-    return np.where(helps, _SHIFTS[spread.argmin(1)], _SHIFTS[-1]) if helps.any() else None
+    return np.where(helps, shifts[spread.argmin(1)], shifts[-1]) if helps.any() else None
 
 
 def random_signs(like: Tensor) -> Tensor:

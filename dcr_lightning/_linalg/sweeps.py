@@ -4,6 +4,7 @@ Threads take chunks of nodes of one colour, between which there is no edge, so t
 of one fixed order, whatever the threads do.
 """
 
+from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -44,11 +45,12 @@ class Sweep:
         for spans in self._spans[::-1] if backward else self._spans:
             function.over(len(spans), self._share * len(spans), spans, backward, *arguments)
 
-    def alone(self, function: Kernel, wanted: Array, turns: int, *arguments: Any) -> None:
-        """`by_lanes`, for a kernel that takes so many `turns`, on the spans with a `wanted` lane."""
-        (spans,) = self._spans
-        spans = spans[np.logical_or.reduceat(wanted, spans[:, 2])]
-        function.over(len(spans), turns * self._share * len(spans), spans, False, *arguments)
+    def only(self, wanted: Array, turns: int) -> "Sweep":
+        """The spans that have a `wanted` lane, for a kernel that takes so many `turns` on each."""
+        part, before = copy(self), np.concatenate([[0], np.cumsum(wanted)])
+        part._spans = [spans[before[spans[:, 3]] > before[spans[:, 2]]] for spans in self._spans]
+        part._share = turns * self._share
+        return part
 
     @cached_property
     def parted(self) -> tuple[Array, ...]:

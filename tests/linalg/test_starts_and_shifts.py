@@ -66,12 +66,17 @@ def test_a_blur_of_points_takes_fewer_products_with_light_edges_at_the_border(mo
     assert np.abs(np.minimum(x.numpy(), gradient)).max() < 1e-8
 
 
-def test_long_rows_take_fewer_products_with_a_part_of_their_diagonal(monkeypatch):
+@pytest.mark.parametrize(
+    ("rows", "alpha", "level", "hardly_any_or_all"), [(500, 10.0, 0, 1e-2), (200, 0.1, 2, 1e9)]
+)
+def test_long_rows_take_fewer_products_with_a_part_of_their_diagonal(
+    monkeypatch, rows, alpha, level, hardly_any_or_all
+):
     rng, product = np.random.default_rng(0), krylov.Krylov.product
     u, v = np.indices((64, 64)).reshape(2, -1) - 31.5
-    angle, offset = rng.uniform(0, np.pi, (200, 1)), rng.uniform(-16, 16, (200, 1))
+    angle, offset = rng.uniform(0, np.pi, (rows, 1)), rng.uniform(-16, 16, (rows, 1))
     A = scipy.sparse.csr_array((2 - abs(u * np.cos(angle) + v * np.sin(angle) - offset)).clip(0))
-    b, graph = A @ (2 + np.sin(u / 9) * np.cos(v / 7)), dcr.Graph.grid(64, 64)
+    b, graph = A @ (level + np.sin(u / 9) * np.cos(v / 7)).clip(0), dcr.Graph.grid(64, 64)
     products, most = [], np.inf
 
     def counted(method, vector):
@@ -83,12 +88,13 @@ def test_long_rows_take_fewer_products_with_a_part_of_their_diagonal(monkeypatch
     monkeypatch.setattr(krylov.Krylov, "product", counted)
     for factor in "dense", "sparse":
         monkeypatch.setattr(plan.costs, factor, lambda *_: np.inf)
-    x = dcr.solve(A, b, graph, 0.1).x
-    gradient = A.T @ (A @ x.numpy() - b) + 0.1 * (graph.laplacian() @ x).numpy()
-    assert np.linalg.norm(gradient) < 1e-9 * np.linalg.norm(A.T @ b)
+    x = dcr.solve(A, b, graph, alpha).x
+    gradient = A.T @ (A @ x.numpy() - b) + alpha * (graph.laplacian() @ x).numpy()
+    assert np.linalg.norm(np.where(x > 0, gradient, gradient.clip(max=0))) < 1e-9 * np.linalg.norm(
+        A.T @ b
+    )
     most = 1.5 * len(products)
-    for hardly_any_or_all in 1e-2, 1e9:
-        monkeypatch.setattr(krylov, "_HELD_PER_ROW", hardly_any_or_all)
-        products.clear()
-        with pytest.raises(TimeoutError):
-            dcr.solve(A, b, graph, 0.1)
+    monkeypatch.setattr(krylov, "_HELD_PER_ROW", hardly_any_or_all)
+    products.clear()
+    with pytest.raises(TimeoutError):
+        dcr.solve(A, b, graph, alpha)

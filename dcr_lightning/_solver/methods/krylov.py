@@ -78,7 +78,10 @@ class Krylov(Descent):
             return None
         frame = replace(self._frame, adjacency=topology.adjacency, lanes=True)
         even = scale.new_full((topology.num_edges,), topology.num_nodes / topology.num_edges / 2)
-        return Sharpening.of(lambda v: self.product(v / scale) / scale, frame, even, scale)
+        m, n = self.quadratic.design.shape
+        return Sharpening.of(
+            lambda v: self.product(v / scale) / scale, frame, even, scale, n / max(m, 1)
+        )
 
     @cached_property
     def _system(self) -> System | None:
