@@ -15,7 +15,7 @@ from dcr_lightning._linalg.products import Csr
 from dcr_lightning._sparse import Multiplier
 
 _VISITS = 30
-"""A factor may cost as much as so many solves are allowed to."""
+"""The factors of all the lanes, each on its own face, may cost as much as so many solves."""
 _TINY = float(np.finfo(np.float64).tiny)
 _CANCELLED = 1e-12
 """Negative weights may leave a pivot of less than this share of its terms. Its node is held."""
@@ -42,14 +42,14 @@ class Envelope(NamedTuple):
         return solve
 
 
-def envelope(graph: Csr, lanes: int, factors: int, allowed: float) -> Envelope | None:
+def envelope(graph: Csr, lanes: int, allowed: float) -> Envelope | None:
     """None unless a solve of all the lanes takes at most the `allowed` multiplications."""
     widths = np.empty(len(graph.offsets) - 1, np.int64)
     if not _widths(*graph[:2], float(allowed / lanes / 2), widths):
         return None
     cost = float(np.square(widths).sum() / 2)
     starts = np.concatenate([[0], np.cumsum(widths)])
-    return Envelope(graph, starts, cost) if cost * factors <= _VISITS * allowed else None
+    return Envelope(graph, starts, cost) if cost * lanes <= _VISITS * allowed else None
 
 
 @kernel

@@ -57,7 +57,7 @@ class ScalarNodes(System):
         if self._finest:
             return None
         allowed = 3 * CALL + 4 * self.work  # About a cycle from here.
-        return envelope(self.level.graph, self._lanes, self.ground.shape[1], allowed)
+        return envelope(self.level.graph, self._lanes, allowed)
 
     @property
     def adds(self) -> bool:

@@ -87,7 +87,8 @@ def _chunks(graph: Csr, most: int) -> tuple[int, Array]:
     _touching.over(count, len(graph.columns), *graph[:2], length, touch)
     colours = _coloured(touch, -(-size // length))
     while len(touch) > 1:
-        touch = touch.reshape(len(touch) // 2, 2, -1, 2).any((1, 3))
+        rows = touch[::2] | touch[1::2]
+        touch = rows[:, ::2] | rows[:, 1::2]
         merged = _coloured(touch, -(-len(colours) // 2))
         before, after = (len(c) / (c.max() + 1) for c in (colours, merged))
         if after < max(_KEPT * before, min(before, 2)):

@@ -34,7 +34,7 @@ def rows(W):
 
 def solved(W, ground, r, free=None):
     free = np.ones(ground.shape, bool) if free is None else free
-    plan = envelope(rows(W), r.shape[1], ground.shape[1], np.inf)
+    plan = envelope(rows(W), r.shape[1], np.inf)
     return plan.solver(*map(torch.from_numpy, (ground, free)))(torch.from_numpy(r)).numpy()
 
 
@@ -70,11 +70,12 @@ def test_with_no_ground_it_solves_up_to_constants(name, power):
     assert_allclose(H @ solved(np.diag(H.diagonal()) - H, 0 * r, r), r, atol=1e-8)
 
 
-def test_too_long_a_solve_or_too_many_factors_are_declined():
-    graph = rows(weighted("dense", np.random.default_rng(0)))
-    assert envelope(graph, 1, 1, 2000) is not None
-    assert envelope(graph, 2, 1, 2000) is None
-    assert envelope(graph, 1, 20, 2000) is None
+def test_too_long_a_solve_or_a_factor_is_declined():
+    small, large = (rows(1 - np.eye(n)) for n in (30, 400))
+    assert envelope(small, 1, 2000) is not None
+    assert envelope(small, 2, 2000) is None
+    assert envelope(large, 1, 400_000) is not None
+    assert envelope(large, 1, 200_000) is None  # Enough for a solve.
 
 
 @pytest.mark.parametrize("name", GRAPHS)
