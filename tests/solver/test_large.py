@@ -231,3 +231,25 @@ def test_only_the_instances_that_sweeps_leave_take_newton_steps(monkeypatch):
     assert set(sizes) == {3}
     assert relative_error(x[:3], torch.full_like(x[:3], 2)) < 1e-7
     assert relative_error(x[-1], dcr.solve(None, b[-1], graph, 0.1).x) < 1e-7
+
+
+@pytest.mark.parametrize("batch", [(), (2,)])
+def test_a_sparse_factor_of_endmembers_that_are_in_part_orthogonal(batch):
+    E = torch.block_diag(randn(2, 2) + 2 * torch.eye(2), randn(1, 1).abs() + 1)
+    E = E * (1 + randn(*batch, 1, 3).abs())
+    graph, Y, weights = dcr.Graph.chain(40), 5 + randn(40, 3), 1 + randn(40, 1).abs()
+    given = [v.requires_grad_() for v in (E, weights)]
+
+    def dense(E, weights):
+        L, eye = graph.laplacian().to_dense(), torch.eye(3).double()
+        H = torch.kron(weights[:, 0].diag(), (E.T @ E).contiguous()) + torch.kron(L, eye)
+        return torch.linalg.solve(H, (weights * Y @ E).flatten()).view(40, 3)
+
+    def with_derivatives(x):
+        first = torch.autograd.grad(x.square().sum(), given, create_graph=True)
+        return x, *first, *torch.autograd.grad(first[0].square().sum(), given)
+
+    solution = dcr.unmix(E, Y, graph, weights=weights, lower=-torch.inf)
+    expected = torch.stack([dense(one, weights) for one in E.view(-1, 3, 3)]).view_as(solution.x)
+    assert solution.method == "sparse-cholesky"
+    torch.testing.assert_close(with_derivatives(solution.x), with_derivatives(expected))
