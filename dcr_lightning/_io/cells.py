@@ -43,7 +43,7 @@ class Cells:
         data, names = text.encode(), list(map(str, range(width)))
         try:
             table = pyarrow.csv.read_csv(
-                pa.py_buffer(data),
+                _owned(data),
                 pyarrow.csv.ReadOptions(column_names=names, block_size=len(data) // 2 + 2**16),
                 pyarrow.csv.ParseOptions(delimiter=delimiter or " "),
                 pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
@@ -154,6 +154,17 @@ class Endpoints:
 _LEAST = np.array([0, 0, *(10**power for power in range(1, 18))])
 """The least number that is written with so many digits."""
 _SPACED_QUOTE = {mark: re.compile(f'(?m)(?:^|[{mark}]) +"') for mark in "\t;|,"}
+
+
+def _owned(data: bytes) -> pa.Buffer:
+    """A copy in Arrow's own memory.
+
+    The reader's threads may let go of their input after it has returned. To free a Python object
+    they would enter the interpreter, which crashes if `tracemalloc` stops at that moment.
+    """
+    buffer = pa.allocate_buffer(len(data))
+    memoryview(buffer).cast("B")[:] = data
+    return buffer
 
 
 def _strings(texts: Iterable[str]) -> pa.Array:

@@ -170,13 +170,13 @@ def test_replacing_keeps_links_and_permissions(saved, tmp_path):
 
 def test_streaming_memory_does_not_grow_with_the_file(saved):
     peaks = []
-    for rows in 2 * (2_000, 6_000):  # Twice, since the interpreter may grow a table of its own.
+    for rows in 2_000, 6_000:
         path = saved("a,b\n" + f"1.5,{' ' * 1100}2\n" * rows)
         tracemalloc.start()
         assert sum(len(batch.values) for batch in iter_table(path, 100)) == rows
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert min(peaks[1::2]) < 1.2 * min(peaks[::2])
+    assert peaks[1] < 1.2 * peaks[0]
 
 
 @pytest.mark.parametrize("delimiter", [",", "\t", " "])
