@@ -90,9 +90,9 @@ def test_long_rows_take_fewer_products_with_a_part_of_their_diagonal(
         monkeypatch.setattr(plan.costs, factor, lambda *_: np.inf)
     x = dcr.solve(A, b, graph, alpha).x
     gradient = A.T @ (A @ x.numpy() - b) + alpha * (graph.laplacian() @ x).numpy()
-    assert np.linalg.norm(np.where(x > 0, gradient, gradient.clip(max=0))) < 1e-9 * np.linalg.norm(
-        A.T @ b
-    )
+    if not level:  # Only an image with zeros may rest on the bound.
+        gradient = np.where(x > 0, gradient, gradient.clip(max=0))
+    assert np.linalg.norm(gradient) < 1e-9 * np.linalg.norm(A.T @ b)
     most = 1.5 * len(products)
     monkeypatch.setattr(krylov, "_HELD_PER_ROW", hardly_any_or_all)
     products.clear()
