@@ -26,7 +26,7 @@ signed: Any = np.int64
 """For a constant that a kernel passes on: numba would compile anew for each literal."""
 unsigned: Any = np.uint64
 """For an index: numba then spares itself the test for a negative one."""
-EPS = 2.0**-52
+EPS, TINY = 2.0**-52, 2.0**-1022
 SHARED_WORK = 50_000
 """The multiplications from which a second thread repays its start."""
 INTERRUPTIBLE_WORK = 50_000_000

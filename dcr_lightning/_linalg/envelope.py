@@ -10,13 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dcr_lightning._linalg.compiled import Array, host, kernel, signed, unsigned
+from dcr_lightning._linalg.compiled import TINY, Array, host, kernel, signed, unsigned
 from dcr_lightning._linalg.products import Csr
 from dcr_lightning._sparse import Multiplier
 
 _VISITS = 30
 """The factors of all the lanes, each on its own face, may cost as much as so many solves."""
-_TINY = float(np.finfo(np.float64).tiny)
 _CANCELLED = 1e-12
 """Negative weights may leave a pivot of less than this share of its terms. Its node is held."""
 
@@ -82,7 +81,7 @@ def _factor(
             pivot, size = own, abs(own)
             for c in range(len(row)):
                 pivot, size = pivot + row[c], size + abs(row[c])
-            moves = pivot > _CANCELLED * size + _TINY
+            moves = pivot > _CANCELLED * size + TINY
             ground[i], handed = (1 / pivot, own / pivot) if moves else (0.0, 1.0)
             for c in range(len(row)):
                 ground[i + 1 + c] += handed * row[c]

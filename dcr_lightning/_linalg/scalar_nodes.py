@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dcr_lightning._linalg.compiled import Array, gathering, host, kernel, unsigned
+from dcr_lightning._linalg.compiled import TINY, Array, gathering, host, kernel, unsigned
 from dcr_lightning._linalg.envelope import Envelope, envelope
 from dcr_lightning._linalg.lanes import Bundle, Run, Width, broadcast, runs, width_of, zeros
 from dcr_lightning._linalg.levels import Coarsening, Level
@@ -18,7 +18,6 @@ from dcr_lightning._linalg.multigrid import CALL, Halves, Relaxer, Smoother, Sys
 from dcr_lightning._linalg.products import Csr, gather
 from dcr_lightning._linalg.sweeps import Sweep
 
-_TINY = float(np.finfo(np.float64).tiny)
 _APART = 8
 """The rows between those that two threads write to, so that they share no line of the cache."""
 
@@ -87,11 +86,11 @@ class ScalarNodes(System):
         terms = *self._sweep.parted, self.ground.numpy(), self.level.degree, *bounds, q, self._width
 
         def sweeps(x: Array, omega: float, count: int, wanted: Array) -> Array:
-            """A span with lanes of its own takes all its turns while it is in the cache."""
-            sweep, apart = self._sweep, not self._sweep.by_lanes
-            calls, turns = (count, 1) if apart else (1, count)
-            moves = np.zeros((sweep.breadth * _APART if apart else 1, self._lanes))
-            sweep = sweep if apart else sweep.only(wanted, turns)
+            if self._sweep.by_lanes:  # A span takes all its turns while it is in the cache.
+                sweep, calls, turns, rows = self._sweep.only(wanted, count), 1, count, 1
+            else:
+                sweep, calls, turns, rows = self._sweep, count, 1, self._sweep.breadth * _APART
+            moves = np.zeros((rows, self._lanes))
             for _ in range(calls):
                 moves.fill(0.0)
                 sweep(_relax[self._width], False, *terms, 1 / omega, turns, x, moves)
@@ -186,7 +185,7 @@ def _relax(
         for i in range(unsigned(top), unsigned(bottom)):
             for run in runs(width, first, last):
                 own, held = x[i, run], broadcast(ground, i, run)
-                diagonal = max(_TINY, share * degree[i] + held)
+                diagonal = max(TINY, share * degree[i] + held)
                 slope = q[i, run] - held * own
                 slope = _pull(graph, middles[i], offsets[i + one], x, run, own, slope)
                 slope = _pull(graph, offsets[i], middles[i], x, run, own, slope)

@@ -106,13 +106,9 @@ class Nodes(Descent):
         last, wanted = np.full(2, np.inf), np.ones(x.shape[1], bool)
         while True:
             squares = self._sweep(x, self._omega, _SWEEPS, wanted)
-            if (
-                squares is None
-                or not self._sweeps_pay
-                or not (wanted := ~(squares <= enough)).any()
-            ):
+            if squares is None or not self._sweeps_pay or (squares <= enough).all():
                 return
-            excess = np.sort(squares / enough)
+            wanted, excess = ~(squares <= enough), np.sort(squares / enough)
             most = excess[: len(excess) - len(excess) // 8]
             change = np.sqrt([excess.sum(), most.sum()])
             whole, part = change / last
