@@ -19,7 +19,7 @@ from torch import Tensor
 
 from dcr_lightning._problem import Quadratic, Solution
 from dcr_lightning._problem.inputs import filled
-from dcr_lightning._solver.adjoint import FaceSystem
+from dcr_lightning._sparse import Multiplier
 from dcr_lightning._tensors import (
     is_transformed,
     outside_transforms,
@@ -27,7 +27,8 @@ from dcr_lightning._tensors import (
     without_autocast,
 )
 
-Solver = Callable[[Quadratic, Tensor | None], tuple[Solution, FaceSystem]]
+Solver = Callable[[Quadratic, Tensor | None], tuple[Solution, Multiplier]]
+"""It also returns v ↦ H⁻¹v on the face of the solution, for a flat batch."""
 _RESULTS = ("x", "lam", "mu", "objective", "kkt_residual", "iterations", "converged", "error")
 _BOUNDS = ("lower", "upper")
 
@@ -52,7 +53,7 @@ class Link:
         self.method = solution.method
         return solution
 
-    def system(self, keeper: Tensor, x: Tensor, tensors: Sequence[Tensor]) -> FaceSystem:
+    def system(self, keeper: Tensor, x: Tensor, tensors: Sequence[Tensor]) -> Multiplier:
         if "system" not in vars(keeper):  # A hook on the saved tensors has handed back a copy.
             self.solve(keeper, x, tensors)
         return vars(keeper)["system"]
@@ -133,7 +134,7 @@ class _FaceSolve(torch.autograd.Function):
             return torch.zeros_like(v)
         sides = stacked.reshape(-1, math.prod(own[:-1]), own[-1])
         system = link.system(keeper, x, tensors)
-        u = torch.stack([system.solve(side) for side in sides])
+        u = torch.stack([system(side) for side in sides])
         return u.reshape(stacked.shape).movedim(front, extra).contiguous()
 
     @staticmethod

@@ -20,11 +20,13 @@ from dcr_lightning._problem.inputs import (
 from dcr_lightning._problem.solution import bound_multiplier, default_tolerance, solution_at
 from dcr_lightning._pseudoinverse import PseudoinverseLayer
 from dcr_lightning._solver.adjoint import FaceSystem
+from dcr_lightning._solver.channels import Channels
 from dcr_lightning._solver.driver import Record, check_limits, minimize, without_tracking
 from dcr_lightning._solver.implicit import implicit_solve, is_tracked
 from dcr_lightning._solver.judge import Monitor
 from dcr_lightning._solver.single import solve_single
 from dcr_lightning._solver.survey import Survey
+from dcr_lightning._sparse import Multiplier
 from dcr_lightning._tensors import ordinary, require_finite, tracks_gradient, without_autocast
 
 _INSTANCES_NAMED = 10
@@ -67,7 +69,7 @@ class Run:
 
     def _solve(
         self, training: bool, quadratic: Quadratic, x0: Tensor | None
-    ) -> tuple[Solution, FaceSystem]:
+    ) -> tuple[Solution, Multiplier]:
         tol, record = self.tol or default_tolerance(quadratic.b.dtype), Record(training)
         solution, system = self._minimize(quadratic, x0, tol, record)
         if self.strict and not solution.converged.all():
@@ -78,7 +80,7 @@ class Run:
 
     def _minimize(
         self, quadratic: Quadratic, x0: Tensor | None, tol: float, record: Record
-    ) -> tuple[Solution, FaceSystem]:
+    ) -> tuple[Solution, Multiplier]:
         batch = quadratic.batch_shape
         with without_tracking(quadratic), without_autocast(quadratic.b.device):
             flat = checked_and_flattened(quadratic, self.dtype)
@@ -88,23 +90,40 @@ class Run:
             if x0 is not None:
                 require_finite(x0, "x0")
                 x0 = x0.detach().expand(*batch, -1).reshape(math.prod(batch), x0.shape[-1])
-            warn_unreached(flat, self.names)
-            with _progress_bar(self.progress) as monitor:
-                solution = minimize(
-                    flat,
-                    tol=tol,
-                    max_iter=self.max_iter,
-                    x0=x0,
-                    pseudoinverse=self.pseudoinverse,
-                    monitor=monitor,
-                    record=record,
-                )
-            system = FaceSystem(flat, solution.x, record, tol)
+            solution, system = self._by_channel(flat, x0, tol, record)
             if self.dtype != solution.x.dtype:
                 solution = self._rounded(flat, solution)
             if flat.sum_to_one:
                 solution = replace(solution, objective=solution.objective + constant.to(self.dtype))
         return solution._map(lambda t: ordinary(t.reshape((*batch, *t.shape[1:])))), system
+
+    def _by_channel(
+        self, flat: Quadratic, x0: Tensor | None, tol: float, record: Record
+    ) -> tuple[Solution, Multiplier]:
+        """As a batch of the channels, if nothing ties those together."""
+        channels = Channels.of(flat)
+        if channels is None or channels.quadratic.unreached is not None:
+            warn_unreached(flat, self.names)
+        if channels is None:
+            return self._driven(flat, x0, tol, record)
+        start = None if x0 is None else channels.apart(x0)
+        parts, system = self._driven(channels.quadratic, start, tol, record)
+        return channels.solution(parts), lambda v: channels.together(system(channels.apart(v)))
+
+    def _driven(
+        self, flat: Quadratic, x0: Tensor | None, tol: float, record: Record
+    ) -> tuple[Solution, Multiplier]:
+        with _progress_bar(self.progress) as monitor:
+            solution = minimize(
+                flat,
+                tol=tol,
+                max_iter=self.max_iter,
+                x0=x0,
+                pseudoinverse=self.pseudoinverse,
+                monitor=monitor,
+                record=record,
+            )
+        return solution, FaceSystem(flat, solution.x, record, tol).solve
 
     def _rounded(self, quadratic: Quadratic, precise: Solution) -> Solution:
         """The answer in the dtype of the result, judged afresh.
@@ -128,13 +147,15 @@ class Run:
 
     def _failure(self, solution: Solution, survey: Survey) -> str:
         failed, tol = ~solution.converged, self._result_tol
-        subject = "the solve"
+        # The survey has a row for each instance, or for each of its `Channels`.
+        rows = np.arange(len(survey.weak)).reshape(failed.numel(), -1)
+        rows, subject = rows[int(failed.flatten().nonzero()[0])].tolist(), "the solve"
         if failed.ndim:
             places = failed.nonzero().squeeze(-1)[:_INSTANCES_NAMED].tolist()
             subject = f"{int(failed.sum())} of {failed.numel()} instances, first {places},"
         if self.max_iter is not None and (solution.iterations[failed] >= self.max_iter).any():
             remedy = f"raise max_iter above {self.max_iter}"
-        elif cause := survey.cause(int(failed.flatten().nonzero()[0]), self.names):
+        elif cause := next(filter(None, (survey.cause(row, self.names) for row in rows)), None):
             remedy = cause
         elif tol < default_tolerance(self.dtype):
             remedy = f"raise tol, which may be beyond the precision of {self.dtype}"
