@@ -1,5 +1,6 @@
 """The pattern of a sparse matrix, kept apart from its values."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -62,7 +63,7 @@ class Pattern:
         return sum_into(values, self.rows.on(values.device), self.shape[0])
 
     def require_finite(self, values: Tensor, name: str) -> None:
-        if not values.isfinite().all():
+        if not math.isfinite(values.sum().item()) and not values.isfinite().all():
             *batch, entry = (~values.isfinite()).nonzero()[0].tolist()
             place = ", ".join(map(str, [*batch, self.rows.array[entry], self.columns.array[entry]]))
             value = values[*batch, entry].item()

@@ -15,7 +15,7 @@ class Stopping(NamedTuple):
 
     The size is ‖factors · within(remainder)‖², of shape (batch, 1). Only once in `block` iterations
     does the host wait to hear whether any row is still going. `enough(x, remainder, size)` is asked
-    at such times, and ever more rarely.
+    at such times, ever more rarely, and never twice within `pause` iterations.
     """
 
     factors: Tensor
@@ -24,6 +24,7 @@ class Stopping(NamedTuple):
     block: int = 1
     enough: Callable[[Tensor, Tensor, Tensor], Tensor] | None = None
     within: Multiplier | None = None
+    pause: int = 0
 
 
 def conjugate_gradient(
@@ -66,7 +67,7 @@ def conjugate_gradient(
         going = (short := size > goal) & (length != 0)
         if iteration % stopping.block:
             continue
-        if stopping.enough is not None and iteration > 1.2 * asked:
+        if stopping.enough is not None and iteration > max(1.2 * asked, asked + stopping.pause):
             enough = stopping.enough(solution, left, torch.as_tensor(size, device=rhs.device))
             going, asked = going & ~space.numbers(enough), iteration
         if not (states := int((1 * going + short).max())) > 1:

@@ -19,7 +19,6 @@ from dcr_lightning._linalg.compiled import (
 )
 from dcr_lightning._linalg.lanes import Bundle, Run, Width, runs, width_of, zeros
 from dcr_lightning._linalg.memory import matmul
-from dcr_lightning._sparse import Multiplier, Pattern
 
 _PANEL = 200
 
@@ -74,15 +73,6 @@ def there_and_back(matrix: Tensor, x: Tensor, b: Tensor, weights: Tensor) -> tup
     given = host(matrix), host(x).ravel(), host(weights).ravel(), misfit.ravel(), sums
     _there_and_back.over(SLABS, 2 * matrix.numel(), *given)
     return torch.from_numpy(misfit), torch.from_numpy(sums.sum(0).reshape(x.shape))
-
-
-def sparse_multiplier(pattern: Pattern, values: Tensor) -> Multiplier:
-    """x ↦ Mx for x of shape (batch, columns), with no gradient. One pass serves the batch."""
-    if values.ndim > 1 or not runs_compiled(values):
-        return pattern.multiplier(values)
-    offsets, columns, order = (part.array for part in pattern.compressed)
-    matrix = Csr(as_indices(offsets), as_indices(columns), host(values)[order])
-    return lambda x: torch.from_numpy(csr_product(matrix, host(x.T))).T
 
 
 def csr_product(matrix: Csr, x: Array) -> Array:

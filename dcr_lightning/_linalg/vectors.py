@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 
 from dcr_lightning._linalg.compiled import SLABS, Array, inlined, ordered, runs_compiled, unsigned
 from dcr_lightning._linalg.memory import LARGE, is_plain
@@ -33,6 +34,12 @@ def inner(left: Tensor, right: Tensor) -> Tensor:
     """`vecdot`, for any tensors. Where no gradient can pass, a large one goes to `dot`."""
     plain = is_plain(left, right) and left.ndim == 2 and left.shape == right.shape
     return dot(left, right)[:, 0] if plain else torch.linalg.vecdot(left, right)
+
+
+def norm(v: Tensor) -> Tensor:
+    """The length of each row. torch is slow on rows that lie side by side."""
+    lanes = not v.is_contiguous() and v.ndim == 2 and is_plain(v)
+    return dot(v, v)[:, 0].sqrt() if lanes else vector_norm(v, dim=-1)
 
 
 def space_of(like: Tensor) -> "Space":

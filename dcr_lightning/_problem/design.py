@@ -10,16 +10,17 @@ import torch
 from torch import Tensor
 
 from dcr_lightning._devices import moved_to
+from dcr_lightning._linalg.compiled import runs_compiled
 from dcr_lightning._linalg.flows import sparse_product
 from dcr_lightning._linalg.memory import anew
 from dcr_lightning._linalg.products import (
     combine_rows,
     is_one_pass,
-    sparse_multiplier,
     there_and_back,
     times,
     weighted_gram,
 )
+from dcr_lightning._linalg.sparse_gram import SparseGram
 from dcr_lightning._sparse import Multiplier, Pattern, sum_into
 from dcr_lightning._tensors import Array, as_real, is_sparse, require_finite, sparse_entries
 
@@ -202,15 +203,22 @@ class Sparse(Design):
         return total
 
     def gram_multiplier(self, weights: Tensor) -> Multiplier:
+        if self.values.ndim == 1 and runs_compiled(self.values):
+            return SparseGram(self.pattern, self.values, weights)
         apply, adjoint = (
-            sparse_multiplier(pattern, self.values)
-            for pattern in (self.pattern, self.pattern.transposed)
+            pattern.multiplier(self.values) for pattern in (self.pattern, self.pattern.transposed)
         )
         return lambda v: adjoint(apply(v) * weights)
 
     @cached_property
+    def offsets(self) -> np.ndarray:
+        """Where each row's entries begin, and where the last one's end."""
+        return np.searchsorted(self.pattern.rows.array, np.arange(self.shape[0] + 1))
+
+    @cached_property
     def has_diagonal_gram(self) -> bool:
-        return bool(np.diff(self.pattern.rows.array).all())
+        rows = self.pattern.rows.array
+        return len(rows) <= self.shape[0] and bool(np.diff(rows).all())
 
     def check(self) -> None:
         self.pattern.require_finite(self.values, "A")

@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 import torch
 from torch import Tensor
-from torch.linalg import vector_norm
 
 from dcr_lightning._linalg.cholesky import padded
 from dcr_lightning._linalg.compiled import Array
+from dcr_lightning._linalg.vectors import norm
 from dcr_lightning._problem import ConvergenceError, Quadratic
 from dcr_lightning._solver import costs
 from dcr_lightning._solver.certificate import correction
@@ -101,7 +101,7 @@ class FaceSystem:
         for _ in range(_CORRECTIONS):
             remainder = quadratic.feasible.tangent(v - quadratic.product(u), free)
             step, length, _ = correction(method, free, remainder, running)
-            u, small = u + step, length <= 1e3 * self._tol * read(vector_norm(u, dim=-1))[0]
+            u, small = u + step, length <= 1e3 * self._tol * read(norm(u))[0]
             right, running, last = right | small, running & ~small & (length < last / 2), length
             if not running.any():
                 break
@@ -135,14 +135,12 @@ class FaceSystem:
         """Iterative refinement, for as long as it gains. Returns u and where it is good."""
         quadratic, free = method.quadratic, select_rows(self._free, index)
         scale = quadratic.scale
-        size = read(vector_norm(v / scale, dim=-1))[0]
+        size = read(norm(v / scale))[0]
         u = method.estimate(free, v, v.new_tensor(self._tol * size / 2), wanted)
         residual = np.full(len(v), np.inf)
         while True:
             remainder, before = quadratic.feasible.tangent(v - quadratic.product(u), free), residual
-            residual, length = read(
-                *(vector_norm(t, dim=-1) for t in (remainder / scale, scale * u))
-            )
+            residual, length = read(*(norm(t) for t in (remainder / scale, scale * u)))
             goal = self._tol * size + 100 * self._eps * length
             # A huge u has a small backward error even where no solution exists.
             # float32 has no digits to spare for that test, so a small true residual also serves.

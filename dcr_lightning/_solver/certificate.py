@@ -8,10 +8,10 @@ small. Whatever is still in doubt goes to elimination.
 import numpy as np
 import torch
 from torch import Tensor
-from torch.linalg import vector_norm
 
 from dcr_lightning._linalg.compiled import Array
 from dcr_lightning._linalg.updated_factor import DEPENDENT
+from dcr_lightning._linalg.vectors import norm
 from dcr_lightning._solver.dependence import left_open
 from dcr_lightning._solver.judge import Judge
 from dcr_lightning._solver.methods.base import Method
@@ -112,10 +112,10 @@ def correction(
     """H⁻¹ remainder on the face, its length, and that of the step that it leaves to take."""
     quadratic = method.quadratic
     remainder = quadratic.feasible.tangent(remainder, free).where(flags(running, free), 0)
-    goal = _GAIN * vector_norm(remainder / quadratic.scale, dim=-1)
+    goal = _GAIN * norm(remainder / quadratic.scale)
     step = method.solve_face(free, remainder, goal, running)
     left = quadratic.feasible.tangent(remainder - quadratic.product(step), free)
-    length, rest = read(*(vector_norm(v, dim=-1) for v in (step, left / quadratic.scale.square())))
+    length, rest = read(*(norm(v) for v in (step, left / quadratic.scale.square())))
     return step.nan_to_num(0.0, 0.0, 0.0), length, rest
 
 
@@ -132,7 +132,7 @@ def _probe(method: Method, free: Tensor, running: Array) -> Array:
     scale, generator = method.quadratic.scale, torch.Generator().manual_seed(0)
     noise = torch.randn(free.shape[-1], generator=generator, device="cpu").to(scale) + 1
     z, first = _inverse(method, free, noise, _GAIN, running)
-    z = z / vector_norm(z, dim=-1, keepdim=True).clamp(min=1)
+    z = z / norm(z)[:, None].clamp(min=1)
     second = _inverse(method, free, z, 0.1, running & np.isfinite(first))[1]
     return np.where(np.isfinite(first), np.maximum(second, 1), np.inf)
 
@@ -148,7 +148,7 @@ def _inverse(
     for _ in range(_CORRECTIONS):
         u = u + method.solve_face(free, left, v.new_full((len(v),), goal / 2), running)
         left, last = tangent(v - quadratic.product(u), free), size
-        size, length = read(*(vector_norm(t, dim=-1) for t in (left / scale, scale * u)))
+        size, length = read(*(norm(t) for t in (left / scale, scale * u)))
         solved, left = size <= goal + 10 * eps * length, left.nan_to_num(0.0, 0.0, 0.0)
         if not (running := running & ~solved & (size < last / 4)).any():
             break
@@ -180,9 +180,7 @@ def _correct(
         blocked = flags(unfit, x) & (feasible.clamp(x + step) != x + step)
         own = judge.norms(feasible, quadratic.scale, moved, pull)[2]
         worst = step.abs().amax(-1) / x.abs().amax(-1)  # One node's error is lost in a long x.
-        size, own, worst, changes = read(
-            vector_norm(x, dim=-1), own, worst, (released | blocked).any(-1)
-        )
+        size, own, worst, changes = read(norm(x), own, worst, (released | blocked).any(-1))
         error = np.fmax(length / size, worst / 2) + (amplification * rest + own) / size
         error += changes * 2 * judge.promise
         error[np.isnan(error)] = np.inf  # The face is singular to rounding.

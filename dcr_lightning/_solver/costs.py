@@ -67,14 +67,14 @@ def sparse(quadratic: Quadratic, training: bool = False) -> float:
         widths, entries = widths + m, entries + m * n * (1 + m / 50)
     elif isinstance(design, Sparse) and not local:
         # A row of A is one more node in each cut that it crosses.
-        rows, levels = design.pattern.rows.array, depth[design.pattern.columns.array]
-        starts = np.flatnonzero(np.diff(rows, prepend=-1))
+        levels = depth[design.pattern.columns.array]
+        starts = design.offsets[:-1][np.diff(design.offsets) > 0]
         first, last = (
             np.bincount(end.reduceat(levels, starts), minlength=len(widths))
             for end in (np.minimum, np.maximum)
         )
         crossing = np.cumsum(first - last)
-        widths, entries = widths + crossing, entries + len(rows) * (1 + crossing.max() / 100)
+        widths, entries = widths + crossing, entries + len(levels) * (1 + crossing.max() / 100)
     if widths.max() > _LARGEST_CUT:
         return math.inf
     # With a mask and q ≥ 0, the maximum principle keeps x off its bounds.

@@ -10,10 +10,10 @@ import math
 import numpy as np
 import torch
 from torch import Tensor
-from torch.linalg import vector_norm
 
 from dcr_lightning._linalg.compiled import Array
 from dcr_lightning._linalg.products import times
+from dcr_lightning._linalg.vectors import norm
 from dcr_lightning._problem.mixture import Mixing
 from dcr_lightning._solver.methods.base import MAX_ENTRIES, Method
 from dcr_lightning._solver.pivoting import OPEN, RIGHT
@@ -35,7 +35,7 @@ def left_open(method: Method, x: Tensor, gradient: Tensor, free: Tensor, running
 
     def undo(force: Tensor, face: Tensor) -> Tensor:
         force = force.where(face & flags(running, x), 0)
-        goal = _GAIN * vector_norm(force / scale, dim=-1)
+        goal = _GAIN * norm(force / scale)
         return -method.solve_face(face, force, goal, running).where(face, 0).nan_to_num(0.0)
 
     def pull(image: Tensor) -> Tensor:
@@ -46,7 +46,7 @@ def left_open(method: Method, x: Tensor, gradient: Tensor, free: Tensor, running
     v = torch.where(x < feasible.bounds(x)[1], sizes, -sizes) * (free & ~basic) / scale
     v = v + undo(pull(design.apply(v)), basic)
     image = design.apply(v)
-    left, length = read(vector_norm(pull(image) / scale, dim=-1), vector_norm(v * scale, dim=-1))
+    left, length = read(norm(pull(image) / scale), norm(v * scale))
     if not (running := running & (left < _GAIN * length)).any():
         return running
 
@@ -64,7 +64,7 @@ def left_open(method: Method, x: Tensor, gradient: Tensor, free: Tensor, running
     spare = ((digits > 0).sum(-1) - face.sum(-1)).clamp(min=0) + 0.01
     null = (shares.square().sum(-1) <= _ROUNDING**2 * spare) & (shares.abs() <= 1).all(-1)
     level = (quadratic.l1[..., 0] == 0) | (total.abs() <= eps / 2 * v.abs().sum(-1))
-    moves, error, size = (vector_norm(u, dim=-1) for u in (v, undo(gradient, basic), x))
+    moves, error, size = (norm(u) for u in (v, undo(gradient, basic), x))
     long = feasible.reach(x, v).amin(-1) * moves > OPEN * size
     return running & (read(null & level & long & (error <= RIGHT * size))[0] > 0)
 

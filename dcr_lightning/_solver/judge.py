@@ -10,11 +10,10 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.linalg import vector_norm
 
 from dcr_lightning._linalg.compiled import Array
 from dcr_lightning._linalg.memory import anew
-from dcr_lightning._linalg.vectors import dot
+from dcr_lightning._linalg.vectors import dot, norm
 from dcr_lightning._problem import Quadratic, Solution
 from dcr_lightning._problem.feasible import Box
 from dcr_lightning._problem.gauge import unit
@@ -116,10 +115,10 @@ class Judge:
     def norms(feasible: Box, scale: Tensor, x: Tensor, pull: Tensor) -> list[Tensor]:
         """What `measure` needs of a point, in whatever order its entries are."""
         violation = feasible.violation(x, pull, scale)
-        missed = vector_norm(violation, dim=-1)
-        step = vector_norm(violation.div_(scale), dim=-1)
-        scaled = vector_norm(torch.mul(scale, x, out=violation), dim=-1)
-        return [missed, scaled, step, vector_norm(x, dim=-1)]
+        missed = norm(violation)
+        step = norm(violation.div_(scale))
+        scaled = norm(torch.mul(scale, x, out=violation))
+        return [missed, scaled, step, norm(x)]
 
     def measure(self, rows: Array, norms: Array) -> Marks:
         """A small residual bounds the error of x only up to the conditioning.
@@ -167,7 +166,7 @@ class Judge:
         if self.quadratic.is_monotone or not possible.any():
             return np.zeros_like(possible)
         bound = self.amplification * self.marks.residual * self.marks.unit / self.survey.least_scale
-        return possible & (bound > self.promise * read(vector_norm(self.best.x, dim=-1))[0])
+        return possible & (bound > self.promise * read(norm(self.best.x))[0])
 
     def settle(self, rows: Array, error: Array | float) -> None:
         """Take the best points as final, with errors that were found by other means."""

@@ -16,13 +16,12 @@ from functools import cached_property, partial
 import numpy as np
 import torch
 from torch import Tensor
-from torch.linalg import vector_norm
 
 from dcr_lightning._linalg.cg import Stopping, conjugate_gradient
 from dcr_lightning._linalg.compiled import Array
-from dcr_lightning._linalg.vectors import dot
+from dcr_lightning._linalg.vectors import dot, norm
 from dcr_lightning._problem import Quadratic
-from dcr_lightning._problem.feasible import Box, Violation
+from dcr_lightning._problem.feasible import Box
 from dcr_lightning._solver.judge import Judge, Marks
 from dcr_lightning._solver.methods.base import Method
 from dcr_lightning._solver.methods.line_search import Step, projected_search
@@ -31,6 +30,8 @@ from dcr_lightning._tensors import flags, read, select_rows
 
 _WRONG_FACE = 1.5
 """CG stops once the whole violation is this many times what is left of it on the face."""
+_PAUSE = 3
+"""The iterations between such tests, where each takes a product of its own."""
 _PATIENCE = 8
 
 
@@ -85,6 +86,10 @@ class Descent(Method):
     @abstractmethod
     def preconditioner(self, free: Tensor) -> Multiplier:
         """r ↦ roughly H⁻¹r on the face, and exactly a direction within it."""
+
+    def face_product(self, free: Tensor) -> Multiplier | None:
+        """A cheaper `product` for a v within the face, that need be right only there."""
+        return None
 
     def relax(self, x: Tensor, gradient: Tensor, goal: Array) -> tuple[Tensor, Tensor]:
         """A cheap move downhill that finds much of the face, if the method has one.
@@ -170,7 +175,7 @@ class Descent(Method):
         self.prepare(free := self._face(x, x.new_zeros(1)))
         step = self.newton_step(x, gradient, select_rows(judge.best.lam, judge.index(rows)))
         own = (gradient * free).div_(self.scale).div_(self.scale)
-        judge.observe(rows, np.divide(*read(*(vector_norm(v, dim=-1) for v in (step, own)))))
+        judge.observe(rows, np.divide(*read(*(norm(v) for v in (step, own)))))
         return step
 
     def _step(
@@ -260,9 +265,11 @@ class Descent(Method):
         feasible, scale, inverse = self.feasible, self.scale, self._inverse
         reciprocal = free / scale
         # Each row gets a unit size, so that none is lost beside another or out of range.
-        unit = vector_norm(rhs * reciprocal, dim=-1, keepdim=True)
+        unit = norm(rhs * reciprocal)[:, None]
         unit = unit.where(unit > 0, 1)
-        near: Violation | None = None
+        rhs, near = rhs * (flags(running, rhs) / unit), None
+        whole = self.product if x is None or not self._damps else self._damped_product
+        narrow = None if self._damps else self.face_product(free)
         # A mask is exact, but rounding in a preconditioner would let the sums drift.
         within = partial(feasible.tangent, free=free) if self.quadratic.sum_to_one else None
 
@@ -270,18 +277,18 @@ class Descent(Method):
             nonlocal near
             assert x is not None
             near = near or feasible.violation_near(x, scale, unit)
-            violation = near(change, remainder)
+            violation = near(change, remainder if narrow is None else rhs - whole(change))
             return dot(violation, violation) > _WRONG_FACE**2 * left
 
         goal = (goal.unsqueeze(-1) / unit).clamp(min=10 * torch.finfo(rhs.dtype).eps).square()
         limit = min(self._budget, 30 if self.exact else min(5000, 100 + 10 * rhs.shape[-1]))
         limit, block = (1, 2) if unchecked else (limit, self.block)
         enough = None if x is None or self.knows_face else wrong_face
-        stopping = Stopping(reciprocal, goal, limit, block, enough, within)
+        stopping = Stopping(reciprocal, goal, limit, block, enough, within, _PAUSE if narrow else 0)
         change, unfinished, used = conjugate_gradient(
-            self.product if x is None or not self._damps else self._damped_product,
+            narrow or whole,
             inverse if within is None else lambda r: within(inverse(within(r))),
-            rhs * (flags(running, rhs) / unit),
+            rhs,
             stopping,
         )
         self._budget, self.iterations = self._budget - used, self.iterations + used

@@ -4,6 +4,7 @@ Where the graph outweighs the data, the preconditioner is a multigrid cycle. Oth
 diagonal of H, with a product with the Laplacian if A smooths.
 """
 
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 
@@ -14,6 +15,7 @@ from torch import Tensor
 from dcr_lightning._linalg.frame import Frame
 from dcr_lightning._linalg.multigrid import System
 from dcr_lightning._linalg.sharpening import Sharpening, random_signs
+from dcr_lightning._linalg.sparse_gram import SparseGram
 from dcr_lightning._linalg.vectors import dot
 from dcr_lightning._problem import Quadratic
 from dcr_lightning._problem.design import Dense, Sparse
@@ -52,6 +54,14 @@ class Krylov(Descent):
 
     def product(self, v: Tensor) -> Tensor:
         return self._coupling(v).add_(self._gram(v))
+
+    def face_product(self, free: Tensor) -> Multiplier | None:
+        gram = self._gram.on(free) if isinstance(self._gram, SparseGram) else None
+        if gram is None:
+            return None
+        narrow = copy(self)
+        narrow._gram = gram
+        return narrow.product
 
     def preconditioner(self, free: Tensor) -> Multiplier:
         if self._system is not None:
@@ -105,7 +115,7 @@ def grounding(quadratic: Quadratic) -> Tensor:
     if isinstance(design, Dense):
         long = np.ones(m, bool)
     elif isinstance(design, Sparse):
-        long = np.bincount(design.pattern.rows.array, minlength=m) > max(100, np.sqrt(n))
+        long = np.diff(design.offsets) > max(100, np.sqrt(n))
     else:
         return data
     if not 0 < (count := int(long.sum())) <= n / 8 or not quadratic.graph_diagonal.all():

@@ -5,10 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.linalg import vector_norm
 
 from dcr_lightning._linalg.compiled import Array
-from dcr_lightning._linalg.vectors import dot
+from dcr_lightning._linalg.vectors import dot, norm
 from dcr_lightning._problem.feasible import Box
 from dcr_lightning._sparse import Multiplier
 from dcr_lightning._tensors import flags, read
@@ -52,9 +51,9 @@ def projected_search(
     while True:
         change = point - x
         image = product(change)
-        norms = (vector_norm(v, dim=-1) for v in (change, (image / scale).div_(scale)))
+        norms = (norm(v) for v in (change, (image / scale).div_(scale)))
         products = (dot(v, change)[:, 0] for v in (pull, image))
-        scaled = (vector_norm(scale * v, dim=-1) for v in ((change, x) if is_open else ()))
+        scaled = (norm(scale * v) for v in ((change, x) if is_open else ()))
         slope, curvature, size, response, *sizes = read(*products, *norms, *scaled)
         gain = -slope - curvature / 2
         settled = (gain >= -_SUFFICIENT * slope) & (slope <= 0)

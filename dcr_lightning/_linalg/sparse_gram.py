@@ -1,0 +1,113 @@
+"""v ↦ AᵀWAv for a sparse A on the CPU, at the cost of only those columns that count.
+
+A step on a face is zero off it, and its image is wanted only on it. Much of a real x rests on a
+bound, so one signal goes through A by columns in both directions, and passes over the others.
+"""
+
+from functools import cached_property, partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dcr_lightning._linalg.compiled import Array, gathering, host, kernel, unsigned
+from dcr_lightning._linalg.products import Csr, as_indices, csr_product
+from dcr_lightning._sparse import Multiplier, Pattern
+
+_SLABS = 8
+_LONG_ROW = 8 * _SLABS
+"""Each slab of columns has its own sum for every row, which shorter rows would not repay."""
+_SPARED_SHARE, _SPARED_ENTRIES = 0.25, 200_000
+"""A face must leave out so much of A, to repay the products that find the gradient off it."""
+
+
+class SparseGram:
+    def __init__(self, pattern: Pattern, values: Tensor, weights: Tensor) -> None:
+        self._pattern, self._values, self._weights = pattern, values, weights
+        self._columns = _by_rows(pattern.transposed, values)
+        self._every = np.arange(pattern.shape[1])
+
+    def __call__(self, v: Tensor) -> Tensor:
+        if self._goes_by_columns(v):
+            return self._product(self._every, v)
+        image = torch.from_numpy(csr_product(self._rows, host(v.T))).T * self._weights
+        return torch.from_numpy(csr_product(self._columns, host(image.T))).T
+
+    def on(self, free: Tensor) -> Multiplier | None:
+        """The product with only the `free` rows and columns of AᵀWA. None if that spares little."""
+        if not self._goes_by_columns(free):
+            return None
+        chosen, entries = np.flatnonzero(host(free)), len(self._values)
+        spared = entries - np.diff(self._columns.offsets)[chosen].sum()
+        worthwhile = spared >= max(_SPARED_SHARE * entries, _SPARED_ENTRIES)
+        return partial(self._product, chosen) if worthwhile else None
+
+    def _goes_by_columns(self, v: Tensor) -> bool:
+        return len(v) == 1 and len(self._values) >= _LONG_ROW * self._pattern.shape[0]
+
+    def _product(self, chosen: Array, v: Tensor) -> Tensor:
+        m, n = self._pattern.shape
+        work = len(self._values) * len(chosen) / n
+        sums, result = np.empty((_SLABS, m)), np.zeros((1, n))
+        _add_columns.over(_SLABS, work, *self._columns, chosen, host(v)[0], sums)
+        image = sums.sum(0) * host(self._weights).ravel()
+        _dot_columns.over(len(chosen), work, *self._columns, chosen, image, result[0])
+        return torch.from_numpy(result)
+
+    @cached_property
+    def _rows(self) -> Csr:
+        return _by_rows(self._pattern, self._values)
+
+
+def _by_rows(pattern: Pattern, values: Tensor) -> Csr:
+    offsets, columns, order = (part.array for part in pattern.compressed)
+    return Csr(as_indices(offsets), as_indices(columns), host(values)[order])
+
+
+@kernel
+def _add_columns(
+    start: int, stop: int, offsets: Array, rows: Array, values: Array, chosen: Array, v: Array,
+    sums: Array,
+) -> None:  # fmt: skip
+    for slab in range(start, stop):
+        total = sums[slab]
+        total.fill(0.0)
+        for k in range(len(chosen) * slab // len(sums), len(chosen) * (slab + 1) // len(sums)):
+            j = unsigned(chosen[k])
+            if v[j] != 0:
+                _add_column(Csr(offsets, rows, values), j, v[j], total)
+
+
+@gathering
+def _add_column(turned: Csr, j: int, factor: float, total: Array) -> None:
+    for e in range(unsigned(turned.offsets[j]), unsigned(turned.offsets[j + unsigned(1)])):
+        total[turned.columns[e]] += turned.values[e] * factor
+
+
+@kernel
+def _dot_columns(
+    start: int, stop: int, offsets: Array, rows: Array, values: Array, chosen: Array, y: Array,
+    result: Array,
+) -> None:  # fmt: skip
+    for k in range(start, stop):
+        j = unsigned(chosen[k])
+        result[j] = _dot_column(Csr(offsets, rows, values), j, y)
+
+
+@gathering
+def _dot_column(turned: Csr, j: int, y: Array) -> float:
+    """In four sums, so that no addition waits for the last."""
+    offsets, rows, values = turned
+    one, two, three = unsigned(1), unsigned(2), unsigned(3)
+    e, end = unsigned(offsets[j]), unsigned(offsets[j + one])
+    a = b = c = d = 0.0
+    while e + three < end:
+        a += values[e] * y[rows[e]]
+        b += values[e + one] * y[rows[e + one]]
+        c += values[e + two] * y[rows[e + two]]
+        d += values[e + three] * y[rows[e + three]]
+        e += two + two
+    while e < end:
+        a += values[e] * y[rows[e]]
+        e += one
+    return (a + b) + (c + d)
