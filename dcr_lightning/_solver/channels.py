@@ -14,6 +14,7 @@ from torch import Tensor
 from dcr_lightning._problem import Quadratic, Solution
 from dcr_lightning._problem.design import Identity
 from dcr_lightning._problem.mixture import Mixing
+from dcr_lightning._sparse import Multiplier
 
 
 class Channels:
@@ -52,8 +53,9 @@ class Channels:
         count, k, n = self._shape
         return v.reshape(count, n, k).mT.reshape(-1, n)
 
-    def together(self, v: Tensor) -> Tensor:
-        return v.reshape(self._shape).mT.flatten(1)
+    def through(self, function: Multiplier, v: Tensor) -> Tensor:
+        """A function on the channels, for a v of the whole."""
+        return self._together(function(self.apart(v)))
 
     def solution(self, parts: Solution) -> Solution:
         """An instance is as far from done as its worst channel."""
@@ -67,9 +69,12 @@ class Channels:
         )
         objective, residual, steps, converged, error = (v.view(self._shape[:2]) for v in numbers)
         lam = parts.lam.reshape(self._shape) / self._gains
-        x, lam, mu = map(self.together, (parts.x, lam, parts.mu))
+        x, lam, mu = map(self._together, (parts.x, lam, parts.mu))
         worst = residual.amax(1), steps.amax(1), converged.all(1)
         return Solution(x, lam, mu, objective.sum(1), *worst, parts.method, error.amax(1))
+
+    def _together(self, v: Tensor) -> Tensor:
+        return v.reshape(self._shape).mT.flatten(1)
 
     def _rows(self, v: Tensor) -> Tensor:
         """(..., k, n) with a row for each channel of each instance, or one for all."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -100,15 +100,21 @@ class Run:
     def _by_channel(
         self, flat: Quadratic, x0: Tensor | None, tol: float, record: Record
     ) -> tuple[Solution, Multiplier]:
-        """As a batch of the channels, if nothing ties those together."""
+        """As a batch of the channels, if nothing ties those together and each can be solved.
+
+        One that is hopeless alone may be too faint to matter in the whole.
+        """
         channels = Channels.of(flat)
         if channels is None or channels.quadratic.unreached is not None:
             warn_unreached(flat, self.names)
-        if channels is None:
-            return self._driven(flat, x0, tol, record)
-        start = None if x0 is None else channels.apart(x0)
-        parts, system = self._driven(channels.quadratic, start, tol, record)
-        return channels.solution(parts), lambda v: channels.together(system(channels.apart(v)))
+        if channels is not None:
+            start = None if x0 is None else channels.apart(x0)
+            with suppress(ValueError):
+                parts, system = self._driven(channels.quadratic, start, tol, record)
+                if parts.converged.all():
+                    return channels.solution(parts), partial(channels.through, system)
+            record.visits.clear()
+        return self._driven(flat, x0, tol, record)
 
     def _driven(
         self, flat: Quadratic, x0: Tensor | None, tol: float, record: Record

@@ -91,6 +91,15 @@ def test_columns_stay_together_where_that_is_needed(batches, endmembers, sum_to_
     assert batches == [(1, 3)]
 
 
+def test_a_column_that_would_be_refused_alone_goes_with_the_others(batches):
+    data = Y.abs().requires_grad_()
+    X = dcr.unmix(tensor([1, 1, 1e-8]).diag(), data * tensor([1, 1, 1e-8]), GRAPH).x
+    X.sum().backward()
+    assert batches == [(3, 1), (1, 3)]
+    close(X.sum(0), data.sum(0), 1e-6)
+    close(data.grad, torch.ones(12, 3), 1e-6)
+
+
 def test_only_a_node_that_no_column_reaches_is_named():
     graph, weights = dcr.Graph.from_edges([[0], [1]], num_nodes=4), torch.ones(4, 3)
     weights[2, 0] = weights[3] = 0
