@@ -39,7 +39,7 @@ def main(argv: list[str] | None = None) -> int:
     names = list(dict.fromkeys(name for word in asked for name in _SETS.get(word, [word])))
     if sized and (fixed := [name for name in names if name not in FIELD | TERMS]):
         parser.error(f"only the field rows have a size and a seed, and not {', '.join(fixed)}")
-    folder = args.output / f"size-{args.size:g}-seed-{args.seed}" if redrawn else args.output
+    folder = runner.redrawn(args.output, args.size, args.seed) if redrawn else args.output
     notes, faults = [], 0
     for name in names:
         try:

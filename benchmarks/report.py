@@ -18,6 +18,7 @@ _HEADINGS = {
     "start": "Cold and warm start",
     "size": "Size",
     "growth": "Growth",
+    "lead": "The lead at other sizes",
     "ranks": "Two ranks",
     "method": "Method",
     "solvers": "Every solver",

@@ -32,6 +32,11 @@ def stored(folder: Path, row: str) -> dict[str, Result]:
     return {path.stem: json.loads(path.read_text()) for path in paths}
 
 
+def redrawn(folder: Path, size: float, seed: int) -> Path:
+    """Where the results for another size or seed are kept."""
+    return folder / f"size-{size:g}-seed-{seed}"
+
+
 def store(path: Path, value: Any) -> None:
     with atomic_path(path) as temporary:
         temporary.write_text(json.dumps(value, indent=2, sort_keys=True) + "\n")

@@ -18,11 +18,13 @@ from benchmarks.cells import (
 from benchmarks.rows import FASTEST, FIELD, GROUPS, ROWS
 from benchmarks.runner import (
     FEWEST_TURNS,
+    GROWN,
     GROWTH,
     MOST_TURNS,
     RANKS,
     START,
     fastest_peer,
+    redrawn,
     stored,
 )
 from benchmarks.scoring import GRADIENT_ERROR, SOLUTION_ERROR
@@ -72,6 +74,7 @@ def tables(folder: Path) -> dict[str, list[Line]]:
         START: list(_start(stored(folder, START).get(OURS, {}))),
         "size": list(_size(results)),
         GROWTH: list(_growth(stored(folder, GROWTH))),
+        "lead": list(_lead(folder, results)),
         RANKS: list(_ranks(stored(folder, RANKS).get(OURS, {}))),
         "method": [{"What": topic, "How": text} for topic, text in _METHOD.items()],
         "solvers": list(_details(results)),
@@ -152,6 +155,29 @@ def _growth(results: dict[str, Result]) -> Iterator[Line]:
             "Memory": times(_used(large) / _used(small)),
             "Time when large": duration(large["seconds"]),
             "Peak memory when large": megabytes(large["peak_bytes"]),
+        }
+
+
+def _lead(folder: Path, results: Results) -> Iterator[Line]:
+    """Against each field row's baseline, where it has been run at another size."""
+    smaller, larger = (row_results(redrawn(folder, *draw)) for draw in ((0.25, 1), (GROWN, 0)))
+    for name in (name for name in FIELD if name in smaller | larger):
+        peer = next(iter(ROWS[name].targets))
+        small, usual, large = (found.get(name, {}) for found in (smaller, results, larger))
+        quarter, tenfold = (
+            comparison(found.get(OURS), found.get(peer), 0)[0]
+            or ("not accurate in time" if {OURS, peer} <= found.keys() else timing(None))
+            for found in (small, large)
+        )
+        times_known = all("seconds" in found.get(peer, {}) for found in (usual, large))
+        yield {
+            "Work": ROWS[name].title,
+            "Against": SOLVERS[peer].label,
+            "Speed-up at a quarter of the size": quarter,
+            "At ten times the size": tenfold,
+            "Growth of its time": times(large[peer]["seconds"] / usual[peer]["seconds"])
+            if times_known
+            else "",
         }
 
 

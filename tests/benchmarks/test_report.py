@@ -41,6 +41,14 @@ def test_only_our_own_page_has_targets(folder):
     assert users.index("Sensors with gaps") < users.index("Paper instance")
 
 
+def test_the_lead_at_other_sizes_comes_from_their_own_results(folder):
+    for solver, seconds in ("ours", 4.0), ("piqp-sparse", 60.0):
+        runner.store(folder / f"size-10-seed-0/sensor_gaps/{solver}.json", run(seconds))
+    report.write(folder, [])
+    users = (folder / "users.md").read_text("utf-8")
+    assert "| Sensors with gaps | PIQP sparse | not run | 15× | 20× |" in users
+
+
 def test_publishing_rewrites_the_marked_tables_alone(folder):
     page = folder / "page.md"
     page.write_text("Before.\n\n<!-- real -->\n\n| stale |\n\nBetween.\n", "utf-8")
