@@ -102,12 +102,15 @@ class Kernel:
         import numba
 
         from dcr_lightning._linalg import lane_type  # noqa: F401  It extends numba.
+        from dcr_lightning._linalg.linking import ForLinking
 
         # numba's cache watches only a kernel's own file. So its name stands for its helpers' too.
         self._function.__qualname__ = f"{self._function.__name__}_{_digest(self._function):08x}"
         # Sums may be reordered, so that they vectorise. Infinities and NaN keep their meaning.
         options: dict[str, Any] = {"nogil": True, "fastmath": {"reassoc", "contract"}}
         options |= {"error_model": "numpy", "no_cfunc_wrapper": True, **self._options}
+        if options.get("no_cpython_wrapper"):
+            options["pipeline_class"] = ForLinking
         try:
             return numba.njit(self._function, **options)
         except RuntimeError:  # No folder for the cache can be written.

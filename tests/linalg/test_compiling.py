@@ -11,6 +11,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from torch.utils.data import DataLoader
@@ -78,6 +79,34 @@ def test_a_long_compile_says_so_on_a_terminal(monkeypatch, capsys, terminal):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
     assert compiled.Kernel(twice)(2.0) == 4
     assert ("compiling" in capsys.readouterr().err) == terminal
+
+
+@compiled.allocating
+def _ones(count):
+    return np.ones(count)
+
+
+@compiled.helper
+def _total(values):
+    return values[0] + values[-1]
+
+
+@compiled.Kernel
+def _totals(count):
+    return _total(_ones(count)) + _total((count, count))
+
+
+def test_a_helper_has_machine_code_only_inside_its_kernel():
+    assert _totals(3) == 8
+    made = [*_ones._dispatcher.overloads.values(), *_total._dispatcher.overloads.values()]
+    assert len(made) == 3
+    for result in made:
+        assert result.library._final_module not in result.library.codegen._engine._ee._modules
+
+
+def test_an_error_in_a_helper_reaches_the_caller():
+    with pytest.raises(MemoryError):
+        _totals(2**58)
 
 
 def batch(seed):
