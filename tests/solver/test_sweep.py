@@ -1,12 +1,14 @@
 """Seeded draws of the sweep: a quick slice, and those that are hard."""
 
 import math
+from unittest.mock import patch
 
 import pytest
 
 from benchmarks import sweep
 from benchmarks.sweep import large, positive
 from dcr_lightning._solver.exact import Exact
+from dcr_lightning._solver.methods.descent import Descent
 
 
 @pytest.mark.usefixtures("no_elimination")
@@ -125,3 +127,9 @@ def test_a_sparse_factor_serves_rows_that_hardly_read_its_last_node(seed):
 def test_gains_that_are_only_rounding_come_to_an_end(seed):
     verdict = sweep.judge(seed)
     assert verdict.right or not verdict.converged
+
+
+def test_steps_in_the_last_digits_of_x_soon_give_way_to_elimination():
+    with patch.object(Descent, "_step", autospec=True, side_effect=Descent._step) as step:
+        assert sweep.judge(412526).right
+    assert 0 < step.call_count < 40

@@ -55,9 +55,12 @@ class _State:
     def record(self, step: Step, marks: Marks, tol: float) -> None:
         """A short step that gains nothing still shrinks the face, so it counts for little."""
         eps = torch.finfo(self.x.dtype).eps
+        # A step in the last digits of x can feign a gain, but it leaves the residual as it was.
+        felt = abs(marks.residual - self.marks.residual) > eps * marks.residual
         self.marks, self.gained = marks, self.gained + step.gain
         halved = marks.residual < self.lowest / 2
-        real, self.stalled = halved | (step.gain > eps * self.gained), ~halved * (self.stalled + 1)
+        real = halved | (felt & (step.gain > eps * self.gained))
+        self.stalled = ~halved * (self.stalled + 1)
         short = (step.length >= 0) & (step.length < 1)
         self.strikes = np.where(real, 0, self.strikes + np.where(short, 0.05, 1))
         self.lowest = np.fmin(self.lowest, marks.residual)
