@@ -177,7 +177,7 @@ def _correct(
         gradient = quadratic.gradient(moved)
         pull, before = feasible.multiplier(moved, gradient), pull
         released = held & (feasible.face(moved, pull) | (2 * pull.abs() < before.abs()))
-        blocked = flags(unfit, x) & (feasible.clamp(x + step) != x + step)
+        blocked = flags(unfit, x) & (feasible.reach(x, step) < 1)  # x + step may round to x.
         own = judge.norms(feasible, quadratic.scale, moved, pull)[2]
         worst = step.abs().amax(-1) / x.abs().amax(-1)  # One node's error is lost in a long x.
         size, own, worst, changes = read(norm(x), own, worst, (released | blocked).any(-1))
