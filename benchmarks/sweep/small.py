@@ -180,7 +180,9 @@ def _is_fixed(problem: oracle.Small, x: np.ndarray, rng: Generator) -> bool:
     other = rng.uniform(0.5, 1, (len(x) // problem.channels, problem.channels))
     # Beside a far larger x, any two starts would be the same, and so would their solutions.
     other *= 1 / other.sum(1, keepdims=True) if problem.sum_to_one else max(1, abs(x).max())
-    if _distance(oracle.solved(problem, other.ravel()).x, x) > 1e-7:
+    # A corner of a set of solutions is the nearest to many starts, but not to two opposite ones.
+    starts = [other.ravel()] if problem.sum_to_one else [other.ravel(), 2 * x - other.ravel()]
+    if any(_distance(oracle.solved(problem, start).x, x) > 1e-7 for start in starts):
         return False
     for _ in range(20):
         shaken = {

@@ -77,6 +77,7 @@ def test_a_slice_of_the_sweep(first):
         pytest.param([42066376], id="the inputs fix an x of 1e19"),
         pytest.param([43004971, 43309890], id="a huge x fits within its rounding"),
         pytest.param([44321909], id="tiny observations fix an exact fit"),
+        pytest.param([19090017], id="a correction passes a bound by less than rounding"),
         pytest.param([945069], id="QR fills the zeros of A"),
         pytest.param([954000, 993194], id="weak edges hold nodes whose sums are fixed"),
     ],
@@ -97,6 +98,12 @@ def test_elimination_takes_the_time_that_the_answer_needs(seed):
     verdict = sweep.judge(seed)
     assert verdict.right
     assert verdict.method.endswith("elimination")
+
+
+def test_a_corner_of_a_segment_of_solutions_does_not_count_as_fixed():
+    """Six rows fit seven columns exactly, and entry 0 may be anything from 0 to 0.1."""
+    verdict = sweep.judge(19037509)
+    assert (verdict.right, verdict.error) == (True, None)
 
 
 def test_an_open_x_minimises_f_though_long_numbers_have_no_time(monkeypatch):
