@@ -11,6 +11,7 @@ from dcr_lightning._linalg.compiled import Array, runs_compiled
 from dcr_lightning._linalg.device_nodes import DeviceNodes
 from dcr_lightning._linalg.lanes import WIDTH
 from dcr_lightning._linalg.levels import Level
+from dcr_lightning._linalg.memory import reordered
 from dcr_lightning._linalg.multigrid import System, multigrid
 from dcr_lightning._linalg.scalar_nodes import ScalarNodes
 from dcr_lightning._sparse import Multiplier
@@ -37,7 +38,7 @@ class Frame:
         if self.lanes and self.count < WIDTH and v.is_cpu:  # torch is slow to broadcast on a few.
             v = v.expand(self.count, -1)
         if order is not None and self.lanes:
-            return v.T[order.on(v.device)].contiguous().T  # `index_select` is slow to transpose.
+            return reordered(v.T, order.on(v.device)).T
         if order is not None:
             v = v.unflatten(1, (-1, self.channels)).index_select(1, order.on(v.device)).flatten(1)
         return v.T.contiguous().T if self.lanes else v.contiguous()
@@ -47,7 +48,7 @@ class Frame:
             return v
         place = self.adjacency.place.on(v.device)
         if self.lanes:
-            return v.T.index_select(0, place).T
+            return reordered(v.T, place).T
         return v.unflatten(1, (-1, self.channels)).index_select(1, place).flatten(1)
 
     def by_node(self, v: Tensor) -> Tensor:

@@ -31,6 +31,14 @@ def anew(operation: Callable[..., Tensor], first: Tensor, *others: Tensor) -> Te
     return operation(first, *others, out=torch.from_numpy(np.empty_like(first.numpy(force=True))))
 
 
+def reordered(rows: Tensor, order: Tensor) -> Tensor:
+    """rows[order], contiguous. `index_select` is the fastest, unless it must transpose."""
+    out = torch.from_numpy(np.empty((len(order), *rows.shape[1:]))) if is_plain(rows) else None
+    if rows.is_contiguous():
+        return torch.index_select(rows, 0, order, out=out)
+    return rows[order].contiguous() if out is None else torch.ops.aten.index(rows, [order], out=out)
+
+
 def positive_part(v: Tensor) -> Tensor:
     return anew(partial(torch.clamp, min=0), v)
 

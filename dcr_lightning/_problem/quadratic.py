@@ -151,8 +151,9 @@ class Quadratic:
     @cached_property
     def scale(self) -> Tensor:
         """s = √diag(H), the natural unit of each coordinate; 1 where H has a zero row."""
-        diagonal = self.feasible.common_unit(self.data_diagonal + self.graph_diagonal)
-        return diagonal.where(diagonal.bool(), 1).sqrt()
+        diagonal = anew(torch.add, self.data_diagonal, self.graph_diagonal)
+        diagonal = self.feasible.common_unit(diagonal)
+        return diagonal.masked_fill_(diagonal == 0, 1).sqrt_()
 
     @cached_property
     def holding(self) -> Tensor:
@@ -188,7 +189,7 @@ class Quadratic:
         topology, seen = self.topology, self.feasible.common_unit(sources)
         weight = self.coupling.weight if isinstance(self.penalty, Matrix) else self.edge_weight
         reached = topology.joined_sums(weight, self.split(seen)).mT.flatten(-2)
-        missed = torch.where(self.alpha > 0, reached, seen) == 0
+        missed = torch.where(self.alpha > 0, reached == 0, seen == 0)
         return missed if missed.any() else None
 
     @cached_property
@@ -198,7 +199,7 @@ class Quadratic:
         else:
             x = self.feasible.clamp(torch.zeros_like(self.linear_term))
             violation = self.feasible.violation(x, self.gradient(x), self.scale)
-        data = vector_norm(anew(torch.mul, self.b, self.weights.sqrt()), dim=-1)
+        data = vector_norm(anew(torch.mul, self.b, anew(torch.sqrt, self.weights)), dim=-1)
         if self.ridge is not None and self.prior is not None:
             data = (data.square() + vecdot(self.ridge * self.prior, self.prior)).sqrt()
         return Gauge(self.scale, vector_norm(violation, dim=-1), data)

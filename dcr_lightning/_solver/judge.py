@@ -275,7 +275,8 @@ class Judge:
         gradient = anew(torch.neg, quadratic.linear_term)
         objective = quadratic.gauge.data.square() / 2
         x = gradient.new_zeros(()).expand_as(gradient)
-        self.best = Point(x, anew(torch.mul, quadratic.b, -quadratic.weights), objective, gradient)
+        lam = anew(torch.mul, quadratic.b, quadratic.weights).neg_()
+        self.best = Point(x, lam, objective, gradient)
         self.marks = self.measure(
             self.all, np.array([self._initial, nothing, self._initial, nothing])
         )

@@ -17,6 +17,7 @@ from dcr_lightning._linalg.compiled import Array, runs_compiled
 from dcr_lightning._linalg.device_nodes import DeviceNodes
 from dcr_lightning._linalg.frame import Frame
 from dcr_lightning._linalg.levels import Level
+from dcr_lightning._linalg.memory import anew
 from dcr_lightning._linalg.multigrid import Relaxer, System
 from dcr_lightning._linalg.scalar_nodes import ScalarNodes
 from dcr_lightning._problem import Quadratic
@@ -48,7 +49,8 @@ class Nodes(Descent):
             system = _block_system(quadratic, design, frame, level, frame.on_host(ground))
             self._system = system if runs_compiled(weight) else DeviceNodes(system, weight)
         else:
-            self._system = frame.scalar_system(level, ground + quadratic.data_diagonal)
+            ground = anew(torch.add, quadratic.data_diagonal, ground)
+            self._system = frame.scalar_system(level, ground)
         self.exact = self._system.direct is not None
         self._omega, self._sweeps_pay = 1.0, False
         if isinstance(self._system, ScalarNodes | BlockNodes):
@@ -164,7 +166,8 @@ class Nodes(Descent):
 def _first_omega(system: System) -> float:
     """Young's, for the slowest mode that a glance shows, which is the constant."""
     floor, degree = torch.from_numpy(system.floor), system.degree
-    held = (floor * degree / (floor + degree)).nan_to_num_(0.0).sum(0).mean() / degree.sum()
+    in_series = anew(torch.mul, floor, degree).div_(anew(torch.add, floor, degree))
+    held = in_series.nan_to_num_(0.0).sum(0).mean() / degree.sum()
     return 2 / (1 + math.sqrt(min(max(2 * held.nan_to_num(1.0).item(), 0.0), 1.0)))
 
 
