@@ -95,6 +95,7 @@ def minimize(
                 break
         if (doubtful := judge.doubtful() & ~tried).any():
             names += elimination.settle(judge, doubtful, cold=False)
+        names += elimination.rescue(judge)
         if record is not None:
             record.survey, record.elimination = survey, elimination
             record.amplification, record.open = judge.amplification, np.isinf(judge.errors())

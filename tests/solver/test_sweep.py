@@ -106,6 +106,11 @@ def test_a_corner_of_a_segment_of_solutions_does_not_count_as_fixed():
     assert (verdict.right, verdict.error) == (True, None)
 
 
+def test_long_numbers_follow_an_x_whose_last_digits_a_heavy_row_magnifies():
+    """Elimination in float64 finds x to 1e-16, with a residual of twice the tolerance."""
+    assert sweep.judge(22032123).right
+
+
 def test_an_open_x_minimises_f_though_long_numbers_have_no_time(monkeypatch):
     monkeypatch.setattr(Exact, "cost", math.inf)
     assert sweep.judge(14045061).right

@@ -57,9 +57,14 @@ class Elimination:
         self._kept = 0
         """The numbers in those factors."""
         self._failing, self._count = np.zeros_like(survey.weak), 0
+        self._in_float64 = np.zeros_like(survey.weak)
+        """Where a search in float64 gave an x, so that long numbers had no turn."""
 
-    def settle(self, judge: Judge, wanted: Array, cold: bool) -> list[str]:
-        """Solve what it can of the `wanted` instances. Returns its name, if that was any."""
+    def settle(self, judge: Judge, wanted: Array, cold: bool, long: bool = False) -> list[str]:
+        """Solve what it can of the `wanted` instances, if `long` then only in long numbers.
+
+        Returns its name, if it solved any.
+        """
         found, left = {}, judge.steps_left(judge.all)
         most = 200 + 40 * self._quadratic.design.shape[1]
         usual = default_tolerance(self._quadratic.b.dtype)
@@ -68,7 +73,7 @@ class Elimination:
         self._failing, self._count = failing & (not cold), int(wanted.sum())
         for row in np.flatnonzero(wanted & (left > 0)).tolist():
             self._allowance = Allowance(self._at_stake(row), limit := min(left[row], most))
-            result = self._minimize(row, values(judge.best.x[row]), cold)
+            result = self._minimize(row, values(judge.best.x[row]), cold, long)
             if result and not (fixed[row] and result.error >= OPEN):
                 found[row] = result
                 judge.iterations[row] += limit - self._allowance.steps
@@ -82,6 +87,17 @@ class Elimination:
             row: found[row].free for row in rows[kept].tolist() if found[row].error < OPEN
         }
         return [self.name]
+
+    def rescue(self, judge: Judge) -> list[str]:
+        """Long numbers, for an x from float64 that the judge has turned down.
+
+        A heavy row can lift its last digits above the usual tolerance. A tighter one may be beyond
+        any x, and is not worth the time.
+        """
+        if not self._in_float64.any() or judge.tol < default_tolerance(self._quadratic.b.dtype):
+            return []
+        refused = self._in_float64 & judge.unproven()
+        return self.settle(judge, refused, cold=False, long=True) if refused.any() else []
 
     def solve_face(self, row: int, free: Tensor, v: Tensor) -> Array | None:
         """u with Hu = v on the face, if there is just one."""
@@ -98,7 +114,7 @@ class Elimination:
                 return None if face.singular else face.minimum(0 * side, terms).x * size
         return None
 
-    def _minimize(self, row: int, x: Array, cold: bool) -> Found | None:
+    def _minimize(self, row: int, x: Array, cold: bool, long: bool) -> Found | None:
         """From a feasible x, which unless it is `cold` is the answer of the other methods."""
         one = self._quadratic.select(slice(row, row + 1))
         lower, upper = (np.broadcast_to(values(v), len(x)) for v in one.feasible.bounds(one.b))
@@ -107,11 +123,13 @@ class Elimination:
             movable = movable & (values(one.unobserved) == 0)
         bounds, persist = (lower, upper, movable), bool(self._survey.spread[row])
         found = None
-        for way in self._ways(row, orthogonal=not one.l1.any()):
+        for way in self._ways(row, orthogonal=not (long or one.l1.any()), long=long):
             with suppress(BeyondError):
                 terms = way.stack.terms(one)
                 if isinstance(way, Split):
-                    return Search(partial(self._face, way), way.stack, terms, *bounds).run(x, cold)
+                    search = Search(partial(self._face, way), way.stack, terms, *bounds)
+                    found, self._in_float64[row] = search.run(x, cold), True
+                    return found
                 if isinstance(way, Exact):
                     return way.minimize(terms, x, bounds, self._allowance, persist)
                 with self._allowance.apart(needed=way.is_alone):
@@ -121,7 +139,9 @@ class Elimination:
                 x = found.x
         return found and found._replace(error=np.inf)
 
-    def _ways(self, row: int, orthogonal: bool) -> Iterator[Split | Orthogonal | Exact]:
+    def _ways(
+        self, row: int, orthogonal: bool, long: bool = False
+    ) -> Iterator[Split | Orthogonal | Exact]:
         """Folding the rows in with the edges keeps zeros, and a full A has none.
 
         Orthogonal steps minimise f even where they leave x in doubt, but would lose a light term.
@@ -136,7 +156,7 @@ class Elimination:
         if orthogonal and steps.is_alone:
             yield steps
         folds = [False] if isinstance(design, Dense) and design.values.all() else [True, False]
-        if not stack.is_mask and (survey.lost[row] or exact.cost < _CHEAP):
+        if long or (not stack.is_mask and (survey.lost[row] or exact.cost < _CHEAP)):
             folds = []
         elif stack.is_mask or len(stack.sums):
             folds = [True]
