@@ -9,6 +9,9 @@ from torch import Tensor
 from dcr_lightning._linalg.vectors import Numbers, space_of
 from dcr_lightning._sparse import Multiplier
 
+Deflate = Callable[[Tensor, Tensor], Tensor]
+"""(v, r) ↦ Hv, after v has moved in place, along some subspace, as near to H⁻¹r as it can."""
+
 
 class Stopping(NamedTuple):
     """A row stops once its size is below its `goal`, or `enough` says so.
@@ -28,13 +31,17 @@ class Stopping(NamedTuple):
 
 
 def conjugate_gradient(
-    product: Multiplier, precondition: Multiplier, rhs: Tensor, stopping: Stopping
+    product: Multiplier,
+    precondition: Multiplier,
+    rhs: Tensor,
+    stopping: Stopping,
+    deflate: Deflate | None = None,
 ) -> tuple[Tensor, bool, int]:
     """Minimise ½ xᵀHx − rhsᵀx over the range of `precondition`, for each row of rhs (batch, n).
 
     Returns x, whether any row is short of its goal, and the iterations. This is the flexible form:
     each direction is made conjugate to the last and is followed to its minimum, so the objective
-    falls whatever the preconditioner does.
+    falls whatever the preconditioner does. `deflate` takes the place of `product`.
     """
     space = space_of(rhs)
     x, remainder = space.rows(torch.zeros_like(rhs)), space.rows(rhs.clone())
@@ -45,6 +52,8 @@ def conjugate_gradient(
         part = remainder if stopping.within is None else space.rows(stopping.within(left))
         return space.dot(part, factors, squared=True)
 
+    if deflate is not None:
+        left.sub_(deflate(solution, left))
     going = size_within() > goal
     direction = image = curvature = x
     asked = 0
@@ -55,7 +64,11 @@ def conjugate_gradient(
         else:
             share = space.quotient(space.dot(search, image), curvature)
             slope = space.add_and_dot(search, -share, direction, remainder)
-        direction, image = search, space.rows(product(space.tensor(search)))
+        if deflate is None:
+            direction, image = search, space.rows(product(space.tensor(search)))
+        else:
+            direction, image = search, space.rows(deflate(space.tensor(search), left))
+            slope = space.dot(direction, remainder)
         curvature = space.dot(direction, image)
         length = space.quotient(slope, curvature) * (going & (curvature > 0))
         space.add(x, length, direction)

@@ -15,7 +15,7 @@ def factorize(matrix: Tensor) -> Tensor:
     Where one does not exist, the diagonal grows by the smallest multiple of rounding error that
     makes it so. Such a factor only proposes steps; residuals come from the true matrix.
     """
-    factor, failed = _attempt(matrix)
+    factor, failed = attempt(matrix)
     for growth in _growths(matrix.shape[-1], matrix.dtype):
         if not failed.any():
             break
@@ -23,7 +23,7 @@ def factorize(matrix: Tensor) -> Tensor:
         grown = matrix[rows]
         diagonal = grown.diagonal(dim1=-2, dim2=-1)
         diagonal.copy_(torch.where(diagonal == 0, 1, diagonal * (1 + growth)))
-        factor[rows], failed[rows] = _attempt(grown)
+        factor[rows], failed[rows] = attempt(grown)
     return factor
 
 
@@ -35,7 +35,8 @@ def _growths(terms: int, dtype: torch.dtype) -> Iterator[float]:
         growth *= 10
 
 
-def _attempt(matrix: Tensor) -> tuple[Tensor, Tensor]:
+def attempt(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The lower factors as they come, and which have failed."""
     # LAPACK is column-major. On the transpose, torch copies and masks in memory order.
     upper, failed = torch.linalg.cholesky_ex(matrix.mT, upper=True)
     return upper.mT, failed

@@ -4,6 +4,7 @@ An aggregate is mostly a pair of pairs of strongly joined nodes (Notay's pairwis
 edges between two aggregates add up to one, so every level is a graph, made with no subtraction.
 """
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -52,13 +53,20 @@ class Level:
             group = np.full(len(volume), -1, np.int32)
             if not (count := _pair(*graph, volume, group)):
                 return None
-            members = _members(group, count)
+            members = members_of(group, count)
             graph = _contracted(graph, group, members)
             volume = csr_product(members, volume[:, None]).ravel()
             parent = np.append(group, np.int32(-1))[parent]
             if passes > 1 and _SHRINKAGE * len(graph.values) <= len(self.graph.values):
                 break
-        return Coarsening(Level(graph), _members(parent, count), parent)
+        return Coarsening(Level(graph), members_of(parent, count), parent)
+
+    def aggregates(self) -> Iterator[tuple[Array, int]]:
+        """For each coarser level, the aggregate of each of these nodes or −1, and their number."""
+        parent, level = np.arange(self.size), self
+        while coarsening := level.coarsening:
+            parent, level = np.append(coarsening.parent, -1)[parent], coarsening.level
+            yield parent, level.size
 
     def sweep(self, lanes: int, work: float, by_lanes: bool) -> Sweep:
         """A sweep of about `work` multiplications. It may be shared among threads `by_lanes`."""
@@ -68,7 +76,8 @@ class Level:
         return last[1]
 
 
-def _members(group: Array, count: int) -> Csr:
+def members_of(group: Array, count: int) -> Csr:
+    """A row for each group, with ones at its nodes. A node in no group has −1."""
     offsets, nodes = np.zeros(count + 2, np.uint32), np.empty(len(group), np.uint32)
     _list_members(group, offsets, nodes)
     return Csr(offsets[:-1], nodes[: offsets[-1]], np.ones(offsets[-1]))

@@ -37,6 +37,10 @@ def times(rows: Tensor, matrix: Tensor) -> Tensor:
         return (rows.unsqueeze(-2) @ matrix).squeeze(-2)
     if is_one_pass(rows, matrix):
         return combine_rows(rows, matrix)
+    if is_one_pass(rows, matrix.mT):
+        result = np.empty(matrix.shape[1])
+        _dot_rows.over(len(result), matrix.numel(), host(matrix.mT), host(rows).ravel(), result)
+        return torch.from_numpy(result).view(*rows.shape[:-1], -1)
     return matmul(rows, matrix)
 
 
@@ -115,6 +119,25 @@ def _add_four(matrix: Array, rows: Array, v: Array, squared: bool, total: Array)
         total[j] += va * a[j] + vb * b[j] + vc * c[j] + vd * d[j]
 
 
+@inlined
+def _dot_four(matrix: Array, top: int, end: int, x: Array) -> tuple[float, float, float, float]:
+    """With the rows from `top` on. The last before `end` stands in for any beyond it."""
+    a, b = matrix[top], matrix[min(top + 1, end - 1)]
+    c, d = matrix[min(top + 2, end - 1)], matrix[min(top + 3, end - 1)]
+    sa = sb = sc = sd = 0.0
+    for j in range(len(x)):
+        sa, sb, sc, sd = sa + a[j] * x[j], sb + b[j] * x[j], sc + c[j] * x[j], sd + d[j] * x[j]
+    return sa, sb, sc, sd
+
+
+@kernel
+def _dot_rows(start: int, stop: int, matrix: Array, x: Array, result: Array) -> None:
+    for top in range(start, stop, 4):
+        for r, value in enumerate(_dot_four(matrix, top, stop, x)):
+            if top + r < stop:
+                result[top + r] = value
+
+
 @kernel
 def _there_and_back(
     start: int, stop: int, matrix: Array, x: Array, weights: Array, misfit: Array, sums: Array
@@ -125,16 +148,7 @@ def _there_and_back(
         for top in range(first, last, 4):
             for r in range(4):
                 rows[r] = min(top + r, last - 1)
-            a, b, c, d = matrix[rows[0]], matrix[rows[1]], matrix[rows[2]], matrix[rows[3]]
-            sa = sb = sc = sd = 0.0
-            for j in range(len(x)):
-                sa, sb, sc, sd = (
-                    sa + a[j] * x[j],
-                    sb + b[j] * x[j],
-                    sc + c[j] * x[j],
-                    sd + d[j] * x[j],
-                )
-            for r, value in enumerate((sa, sb, sc, sd)):
+            for r, value in enumerate(_dot_four(matrix, top, last, x)):
                 if top + r < last:
                     misfit[top + r] += value
                     lam[top + r] = weights[top + r] * misfit[top + r]

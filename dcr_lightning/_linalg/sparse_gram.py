@@ -4,7 +4,9 @@ A step on a face is zero off it, and its image is wanted only on it. Much of a r
 bound, so one signal goes through A by columns in both directions, and passes over the others.
 """
 
-from functools import cached_property, partial
+from copy import copy
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 import torch
@@ -12,7 +14,7 @@ from torch import Tensor
 
 from dcr_lightning._linalg.compiled import Array, gathering, host, kernel, unsigned
 from dcr_lightning._linalg.products import Csr, as_indices, csr_product
-from dcr_lightning._sparse import Multiplier, Pattern
+from dcr_lightning._sparse import Pattern
 
 _SLABS = 8
 _LONG_ROW = 8 * _SLABS
@@ -24,35 +26,43 @@ _SPARED_SHARE, _SPARED_ENTRIES = 0.25, 200_000
 class SparseGram:
     def __init__(self, pattern: Pattern, values: Tensor, weights: Tensor) -> None:
         self._pattern, self._values, self._weights = pattern, values, weights
-        self._columns = _by_rows(pattern.transposed, values)
-        self._every = np.arange(pattern.shape[1])
+        self.columns = _by_rows(pattern.transposed, values)
+        self._chosen = np.arange(pattern.shape[1])
 
     def __call__(self, v: Tensor) -> Tensor:
-        if self._goes_by_columns(v):
-            return self._product(self._every, v)
-        image = torch.from_numpy(csr_product(self._rows, host(v.T))).T * self._weights
-        return torch.from_numpy(csr_product(self._columns, host(image.T))).T
+        return self.adjoint(self.apply(v) * self._weights)
 
-    def on(self, free: Tensor) -> Multiplier | None:
-        """The product with only the `free` rows and columns of AᵀWA. None if that spares little."""
+    def apply(self, v: Tensor) -> Tensor:
+        """Av."""
+        if not self._goes_by_columns(v):
+            return torch.from_numpy(csr_product(self._rows, host(v.T))).T
+        sums = np.empty((_SLABS, self._pattern.shape[0]))
+        _add_columns.over(_SLABS, self._work, *self.columns, self._chosen, host(v)[0], sums)
+        return torch.from_numpy(sums.sum(0, keepdims=True))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        """Aᵀy."""
+        if not self._goes_by_columns(y):
+            return torch.from_numpy(csr_product(self.columns, host(y.T))).T
+        result, chosen = np.zeros((1, self._pattern.shape[1])), self._chosen
+        _dot_columns.over(len(chosen), self._work, *self.columns, chosen, host(y)[0], result[0])
+        return torch.from_numpy(result)
+
+    def on(self, free: Tensor) -> Self | None:
+        """The products with only the `free` columns of A. None if that spares little."""
         if not self._goes_by_columns(free):
             return None
-        chosen, entries = np.flatnonzero(host(free)), len(self._values)
-        spared = entries - np.diff(self._columns.offsets)[chosen].sum()
-        worthwhile = spared >= max(_SPARED_SHARE * entries, _SPARED_ENTRIES)
-        return partial(self._product, chosen) if worthwhile else None
+        narrow, entries = copy(self), len(self._values)
+        narrow._chosen = np.flatnonzero(host(free))
+        spared = entries - np.diff(self.columns.offsets)[narrow._chosen].sum()
+        return narrow if spared >= max(_SPARED_SHARE * entries, _SPARED_ENTRIES) else None
 
     def _goes_by_columns(self, v: Tensor) -> bool:
         return len(v) == 1 and len(self._values) >= _LONG_ROW * self._pattern.shape[0]
 
-    def _product(self, chosen: Array, v: Tensor) -> Tensor:
-        m, n = self._pattern.shape
-        work = len(self._values) * len(chosen) / n
-        sums, result = np.empty((_SLABS, m)), np.zeros((1, n))
-        _add_columns.over(_SLABS, work, *self._columns, chosen, host(v)[0], sums)
-        image = sums.sum(0) * host(self._weights).ravel()
-        _dot_columns.over(len(chosen), work, *self._columns, chosen, image, result[0])
-        return torch.from_numpy(result)
+    @property
+    def _work(self) -> float:
+        return len(self._values) * len(self._chosen) / self._pattern.shape[1]
 
     @cached_property
     def _rows(self) -> Csr:

@@ -112,5 +112,25 @@ def iterating(quadratic: Quadratic) -> tuple[float, int]:
     return 2e5 + gram + (10 if stiff else 2) * graph * count, 400 if stiff and curved else 100
 
 
+def deflating(quadratic: Quadratic, size: int) -> float:
+    """The set-up of a face's coarse problem on `size` aggregates, in iterations without one.
+
+    Infinite where it would make each iteration far slower, or take too much memory.
+    """
+    design, count, (m, n) = quadratic.design, len(quadratic.b), quadratic.design.shape
+    entries = design.values.numel()
+    if isinstance(design, Dense):
+        iteration, merged = iterating(quadratic)[0], float(m * size)
+        forming, reading = 0.5 * entries + _BLAS / 2 * merged * size, 0.6 * merged
+    else:  # A row meets aggregates as a line meets the squares of a plane.
+        length = min(entries / max(m, 1) * (size / n) ** 0.5, size)
+        iteration, merged = 2e5 + entries * (0.5 + 0.2 * count) + 20 * n * count, m * length
+        forming, reading = entries + merged * (5 + length / 4), merged
+    slow = count * (reading + 0.6 * size**2) > 1.5 * iteration
+    if slow or count * (size**2 + merged) > max(entries, _LARGEST_DENSE**2):
+        return math.inf
+    return count * (3e5 + forming + size**2 * (3 + _BLAS / 6 * size)) / iteration
+
+
 def _hessians(quadratic: Quadratic) -> int:
     return 1 if quadratic.shares_hessian else len(quadratic.b)

@@ -12,8 +12,8 @@ from dcr_lightning._solver import costs
 from dcr_lightning._solver.methods.active_set import ActiveSet
 from dcr_lightning._solver.methods.base import Method
 from dcr_lightning._solver.methods.cholesky import Cholesky
+from dcr_lightning._solver.methods.deflated import Deflated
 from dcr_lightning._solver.methods.dual import Dual
-from dcr_lightning._solver.methods.krylov import Krylov
 from dcr_lightning._solver.methods.nodes import Nodes
 from dcr_lightning._solver.methods.sparse import SparseCholesky
 from dcr_lightning._solver.methods.spectral import Spectral
@@ -35,7 +35,7 @@ def plan(
     if pseudoinverse is not None and _suits_theorem(quadratic, pseudoinverse):
         yield Stage(Dual, (pseudoinverse._matrix(),))
     dense = Stage(ActiveSet if runs_compiled(quadratic.b) else Cholesky)
-    iterative = Nodes if costs.is_local(quadratic) else Krylov
+    iterative = Nodes if costs.is_local(quadratic) else Deflated
     dense_cost = costs.dense(quadratic)
     if dense_cost < costs.SET_UP:
         yield from (dense, Stage(iterative))

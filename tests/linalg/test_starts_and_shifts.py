@@ -86,8 +86,8 @@ def test_long_rows_take_fewer_products_with_a_part_of_their_diagonal(
         return product(method, vector)
 
     monkeypatch.setattr(krylov.Krylov, "product", counted)
-    for factor in "dense", "sparse":
-        monkeypatch.setattr(plan.costs, factor, lambda *_: np.inf)
+    for rival in "dense", "sparse", "deflating":
+        monkeypatch.setattr(plan.costs, rival, lambda *_: np.inf)
     x = dcr.solve(A, b, graph, alpha).x
     gradient = A.T @ (A @ x.numpy() - b) + alpha * (graph.laplacian() @ x).numpy()
     if not level:  # Only an image with zeros may rest on the bound.

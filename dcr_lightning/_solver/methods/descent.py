@@ -10,6 +10,7 @@ and one that rounding or a stale L† has spoilt costs a few more.
 """
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -17,7 +18,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dcr_lightning._linalg.cg import Stopping, conjugate_gradient
+from dcr_lightning._linalg.cg import Deflate, Stopping, conjugate_gradient
 from dcr_lightning._linalg.compiled import Array
 from dcr_lightning._linalg.vectors import dot, norm
 from dcr_lightning._problem import Quadratic
@@ -94,6 +95,10 @@ class Descent(Method):
         """A cheaper `product` for a v within the face, that need be right only there."""
         return None
 
+    def deflation(self, face: Tensor | None) -> Deflate | None:
+        """For the prepared face. If that is given, its products need be right only there."""
+        return None
+
     def relax(self, x: Tensor, gradient: Tensor, goal: Array) -> tuple[Tensor, Tensor]:
         """A cheap move downhill that finds much of the face, if the method has one.
 
@@ -115,6 +120,11 @@ class Descent(Method):
     def block(self) -> int:
         """How many iterations go by between checks."""
         return 1
+
+    @property
+    def stint(self) -> int:
+        """After so many iterations in one step, it would rather change its preconditioner."""
+        return 2**62
 
     @property
     def knows_face(self) -> bool:
@@ -235,9 +245,9 @@ class Descent(Method):
         """Whether x may be negative. No bound need then end a step in the null space of H."""
         return self.quadratic.lower is not None and bool(self.quadratic.lower.min() < 0)
 
-    def _damped_product(self, v: Tensor) -> Tensor:
+    def _damped(self, product: Callable[..., Tensor], v: Tensor, *others: Tensor) -> Tensor:
         """With a curvature just above rounding, so that rounding cannot send a step far."""
-        return self.product(v).addcmul_(self._damping, v)
+        return product(v, *others).addcmul_(self._damping, v)
 
     @cached_property
     def _damping(self) -> Tensor:
@@ -271,8 +281,10 @@ class Descent(Method):
         unit = norm(rhs * reciprocal)[:, None]
         unit = unit.where(unit > 0, 1)
         rhs, near = rhs * (flags(running, rhs) / unit), None
-        whole = self.product if x is None or not self._damps else self._damped_product
+        damped = self._damps and x is not None
+        whole = partial(self._damped, self.product) if damped else self.product
         narrow = None if self._damps else self.face_product(free)
+        deflate = self.deflation(None if narrow is None else free)
         # A mask is exact, but rounding in a preconditioner would let the sums drift.
         within = partial(feasible.tangent, free=free) if self.quadratic.sum_to_one else None
 
@@ -285,6 +297,7 @@ class Descent(Method):
 
         goal = (goal.unsqueeze(-1) / unit).clamp(min=10 * torch.finfo(rhs.dtype).eps).square()
         limit = min(self._budget, 30 if self.exact else min(5000, 100 + 10 * rhs.shape[-1]))
+        limit = limit if x is None else min(limit, self.stint)
         limit, block = (1, 2) if unchecked else (limit, self.block)
         enough = None if x is None or self.knows_face else wrong_face
         stopping = Stopping(reciprocal, goal, limit, block, enough, within, _PAUSE if narrow else 0)
@@ -293,6 +306,7 @@ class Descent(Method):
             inverse if within is None else lambda r: within(inverse(within(r))),
             rhs,
             stopping,
+            deflate if deflate is None or not damped else partial(self._damped, deflate),
         )
         self._budget, self.iterations = self._budget - used, self.iterations + used
         return change.mul_(unit), unfinished

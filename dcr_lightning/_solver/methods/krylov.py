@@ -45,7 +45,7 @@ class Krylov(Descent):
         self._gram = quadratic.design.gram_multiplier(quadratic.weights)
         # With a dense A it runs only in the hope of a few iterations, and a factor stands by.
         self._on_trial = isinstance(quadratic.design, Dense) and budget < 2**62
-        if self._on_trial and self._system is None and self._roughness_is_lost():
+        if self._on_trial and self._gives_way():
             self._budget = 0
 
     @property
@@ -64,17 +64,21 @@ class Krylov(Descent):
         return narrow.product
 
     def preconditioner(self, free: Tensor) -> Multiplier:
-        if self._system is not None:
-            return self._frame.outside(
-                self._frame.preconditioner(self._system, self._frame.enter(free))
-            )
-        if self._sharpening is None:
-            return (free / self.scale.square()).mul
+        if self._system is not None or self._sharpening is None:
+            return self._cycle(self._system, free)
         reciprocal, sharpen = free / self.scale, self._sharpening.on(free)
         return lambda r: sharpen(r * reciprocal).mul_(reciprocal)
 
-    def _roughness_is_lost(self) -> bool:
+    def _cycle(self, system: System | None, free: Tensor) -> Multiplier:
+        """With no system, the diagonal."""
+        if system is None:
+            return (free / self.scale.square()).mul
+        return self._frame.outside(self._frame.preconditioner(system, self._frame.enter(free)))
+
+    def _gives_way(self) -> bool:
         """Whether H damps a rough signal, as under a smooth A. Iterations then lose to a factor."""
+        if self._system is not None:
+            return False
         topology, scale = self.quadratic.topology, self.scale.expand(self._frame.count, -1)
         rough = topology.laplacian_product(scale.new_ones(topology.num_edges), random_signs(scale))
         response = dot(rough / scale, self.product(rough / scale))
@@ -95,7 +99,9 @@ class Krylov(Descent):
 
     @cached_property
     def _system(self) -> System | None:
-        ground = grounding(self.quadratic)
+        return self._grounded(grounding(self.quadratic))
+
+    def _grounded(self, ground: Tensor) -> System | None:
         if not is_stiff(self.quadratic, ground).any():
             return None
         return self._frame.scalar_system(self._level, ground + self._excess)
