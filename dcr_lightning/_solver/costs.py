@@ -63,9 +63,7 @@ def sparse(quadratic: Quadratic, training: bool = False) -> float:
     widths, entries = k * topology.adjacency.widths(), k * topology.num_edges + k * n
     # A graph with too many edges to be planar fills in as a band does.
     band = (topology.num_edges > 3 * topology.num_nodes) * float(widths.max()) ** 2 * n / 4
-    if isinstance(design, Dense):
-        widths, entries = widths + m, entries + m * n * (1 + m / 50)
-    elif isinstance(design, Sparse) and not local:
+    if isinstance(design, Sparse) and not local:
         # A row of A is one more node in each cut that it crosses.
         levels = depth[design.pattern.columns.array]
         starts = design.offsets[:-1][np.diff(design.offsets) > 0]
@@ -83,6 +81,13 @@ def sparse(quadratic: Quadratic, training: bool = False) -> float:
     )
     factor = max(factor_cost(widths, entries), band)
     count, ordering = len(quadratic.b), (1 - _NUMERIC) * factor * (not training)
+    if isinstance(design, Dense) and not local:
+        border = m * (3.0 * float(widths.max()) ** 2 + n * 5 + _BLAS * m * n)
+        lower, upper = quadratic.feasible.bounds(quadratic.b)
+        unbounded = lower.isinf().all() and upper.isinf().all()
+        faces = _hessians(quadratic) if unbounded else 2 * _FACES * count
+        total = ordering + faces * (_NUMERIC * factor + border) + count * (100 * entries + m * n)
+        return total if m <= _LARGEST_CUT else math.inf
     if inside and quadratic.linear_term.min() >= 0:
         bundled = 1 + (_hessians(quadratic) - 1) / 3
         return ordering + bundled * _NUMERIC * factor + count * 100 * entries

@@ -52,6 +52,10 @@ class _State:
     """The steps since the residual or f last fell by more than rounding would explain."""
     stalled: Array
     """The steps since the residual last halved. Rounding can feign a gain for ever."""
+    jams: int = 0
+    """The steps so far in which some instance was cut short."""
+    jammed: bool = False
+    """Whether the last was one."""
 
     def record(self, step: Step, marks: Marks, tol: float) -> None:
         """A short step that gains nothing still shrinks the face, so it counts for little."""
@@ -63,6 +67,8 @@ class _State:
         real = halved | (felt & (step.gain > eps * self.gained))
         self.stalled = ~halved * (self.stalled + 1)
         short = (step.length >= 0) & (step.length < 1)
+        self.jammed = bool((short & self.running).any())
+        self.jams += self.jammed
         self.strikes = np.where(real, 0, self.strikes + np.where(short, 0.05, 1))
         self.lowest = np.fmin(self.lowest, marks.residual)
         # Within the tolerance, the certificate is a surer way on than more steps.
@@ -105,6 +111,12 @@ class Descent(Method):
         It need not bring an instance's violation below its `goal`.
         """
         return x, gradient
+
+    def detour(
+        self, jams: int, x: Tensor, gradient: Tensor, free: Tensor, goal: Tensor, running: Array
+    ) -> Tensor | None:
+        """A feasible point to aim at next, if it has a better way after so many short steps."""
+        return None
 
     def newton_step(self, x: Tensor, gradient: Tensor, lam: Tensor) -> Tensor:
         """By the prepared preconditioner alone. Aᵀλ is a part of the gradient at x."""
@@ -198,7 +210,11 @@ class Descent(Method):
         x, free, running, feasible = state.x, state.free, state.running, self.feasible
         pull = feasible.multiplier(x, state.gradient)
         goal = x.new_tensor(state.marks.goal)
-        if leap is None:
+        aim = self.detour(state.jams, x, pull, free, goal, running) if state.jammed else None
+        if aim is not None:  # Rounding must not leave an entry just short of its bound.
+            stretch = (~feasible.interior(aim)).to(x.dtype) * 8 * torch.finfo(x.dtype).eps + 1
+            direction, unfinished = (aim - x).mul_(stretch).nan_to_num_(0, 0, 0), True
+        elif leap is None:
             direction, unfinished = self.direction(free, -pull, goal, running, x)
         else:
             direction, unfinished = leap.where(flags(running, x), 0), True

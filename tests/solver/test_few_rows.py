@@ -1,0 +1,129 @@
+"""A few smooth or long rows: their border beside a sparse factor, and the ways out of a jam."""
+
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.sparse
+import torch
+from numpy.testing import assert_allclose
+from scipy.spatial.distance import cdist
+
+import dcr_lightning as dcr
+from benchmarks.sweep import few_rows
+from dcr_lightning._linalg.border import BorderedFactor
+from dcr_lightning._linalg.ordering import Ordering
+from dcr_lightning._solver import driver, single
+from dcr_lightning._solver.methods import sparse
+from dcr_lightning._solver.plan import Stage
+from tests.solver.helpers import randn, relative_error
+
+
+@pytest.fixture
+def factors(monkeypatch):
+    """Makes the sparse factor the whole plan, and lists the faces that it factors."""
+    faces, factor = [], sparse.SparseCholesky._factor
+    monkeypatch.setattr(single, "_LARGEST", 0)
+    monkeypatch.setattr(driver, "plan", lambda *_: [Stage(sparse.SparseCholesky)])
+    monkeypatch.setattr(
+        sparse.SparseCholesky, "_factor", lambda *given: faces.append(given[2]) or factor(*given)
+    )
+    return faces
+
+
+def stations(side, m, count=1):
+    rng, places = np.random.default_rng(0), np.indices((side, side)).reshape(2, -1).T / side
+    A = (1 + cdist(rng.random((m, 2)), places, "sqeuclidean") / 0.1**2) ** -1.5
+    b = np.sin(9 * rng.random((count, 2)) @ places.T).clip(0) @ A.T
+    return A, b + 0.05 * b.std() * rng.standard_normal(b.shape), dcr.Graph.grid(side, side)
+
+
+@pytest.mark.parametrize("m", [1, 7, 70])
+@pytest.mark.parametrize("share", [0, 0.6, 1])
+def test_a_bordered_factor_solves_its_block(m, share):
+    """On the whole graph K is singular, and has two components."""
+    rng, edges = np.random.default_rng(m), dcr.Graph.grid(5, 6).edge_index.numpy()
+    graph = dcr.Graph.from_edges(np.c_[edges, edges + 30] if m > 1 else edges)
+    K, n = graph.laplacian().to_dense().numpy(), graph.num_nodes
+    columns, scales, inside = rng.random((n, m)), rng.random(m), rng.random(n) < share
+    factor = Ordering(graph.edge_index.numpy(), n).faces.factor(
+        -np.ones(graph.num_edges), K.diagonal().copy(), inside, np.full(n, 1e-13)
+    )
+    sides, rows = rng.standard_normal((3, n + m)), np.array([0, 2])
+    B, expected = (columns * scales)[inside].T, sides.copy()
+    for row in expected[::2]:
+        row[:n][inside] = np.linalg.solve(
+            K[np.ix_(inside, inside)] + B.T @ B, row[:n][inside] + row[n:] @ B
+        )
+    BorderedFactor(factor, columns, scales).solve(sides, rows)
+    assert_allclose(sides, expected, rtol=1e-7, atol=1e-8)
+
+
+@pytest.mark.parametrize("alpha", [1, 1e-4])
+@pytest.mark.parametrize("stored", [np.asarray, scipy.sparse.csr_array])
+def test_a_constant_does_not_swamp_the_rows_of_a_positive_matrix(factors, stored, alpha):
+    A, b, graph = stations(100, 60)
+    if stored is not np.asarray:
+        A[A < 0.02] = 0
+    s = dcr.solve(stored(A), b[0], graph, alpha, lower=-np.inf, max_iter=4)
+    assert len(factors) == 1
+    gradient = (A @ s.x.numpy() - b[0]) @ A + alpha * (graph.laplacian() @ s.x).numpy()
+    assert abs(gradient).max() < 1e-10 * abs(b @ A).max()
+
+
+@pytest.mark.parametrize(
+    ("alpha", "lower", "upper", "left_out"),
+    [
+        (1e-3, 0, np.inf, "detour"),
+        (1e-3, -0.1, 0.9, "detour"),
+        (1e-7, 0, np.inf, "_JAMMED"),
+        (1e-7, 0.1, 0.8, "_JAMMED"),
+        (1e-7, -np.inf, 0.7, "_JAMMED"),
+    ],
+)
+def test_a_detour_spares_factors(monkeypatch, factors, alpha, lower, upper, left_out):
+    A, b, graph = stations(20, 40, count=2)
+    x = dcr.solve(A, b, graph, alpha, lower=lower, upper=upper).x
+    count, (tails, heads) = len(factors), graph.edge_index
+    stacked = np.r_[A, alpha**0.5 * (np.eye(400)[tails] - np.eye(400)[heads])]
+    root, target = np.split(np.linalg.qr(np.c_[stacked, np.r_[b[1], 0 * tails]], "r"), [400], 1)
+    expected = scipy.optimize.lsq_linear(root, target[:, 0], (lower, upper), "bvls", 1e-15).x
+    assert relative_error(x[1], torch.from_numpy(expected)) < 1e-6
+    if left_out == "detour":
+        monkeypatch.setattr(sparse.SparseCholesky, "detour", lambda *_: None)
+    else:
+        monkeypatch.setattr(sparse, "_JAMMED", np.inf)
+    factors.clear()
+    dcr.solve(A, b, graph, alpha, lower=lower, upper=upper, max_iter=2 * count, strict=False)
+    assert count < 0.75 * len(factors)
+
+
+@pytest.mark.parametrize("filling", [np.nan, 0, 1e3])
+def test_a_bad_detour_costs_only_time(monkeypatch, factors, filling):
+    A, b, graph = stations(20, 40)
+    expected, taken = dcr.solve(A, b, graph, 1e-3).x, []
+    monkeypatch.setattr(
+        sparse, "exchanged", lambda *given: taken.append(1) or torch.full_like(given[-2], filling)
+    )
+    assert relative_error(dcr.solve(A, b, graph, 1e-3).x, expected) < 1e-7
+    assert taken
+
+
+def test_pins_and_unreached_nodes_stay_through_both_detours(monkeypatch, factors):
+    A, b, graph = stations(20, 40)
+    A, graph = np.c_[A, np.zeros(40)], dcr.Graph.from_edges(graph.edge_index, num_nodes=401)
+    pinned, central, guess = randn(401) > 2, [], sparse.central_guess
+    bounds = {
+        "lower": 0.3 * pinned.double(),
+        "upper": torch.where(pinned, 0.3 * pinned.double(), np.inf),
+    }
+    monkeypatch.setattr(sparse, "central_guess", lambda *v: central.append(1) or guess(*v))
+    with pytest.warns(match="no observation reaches"):
+        s = dcr.solve(A, b[0], graph, 1e-7, **bounds)
+    assert central
+    assert (s.x[pinned] == 0.3).all()
+    assert s.x[400] == 0
+
+
+@pytest.mark.parametrize("seed", [187, 576, *range(6)])
+def test_a_slice_of_the_sweep(seed):
+    assert few_rows.judge(seed).right
