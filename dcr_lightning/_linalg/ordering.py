@@ -25,6 +25,7 @@ class Ordering:
 
     def __init__(self, pairs: Array, n: int) -> None:
         self.pairs, self.size = pairs, n
+        self._delayed: FaceFactors | None = None
 
     @cached_property
     def pattern(self) -> tuple[Array, Array, Array]:
@@ -41,6 +42,20 @@ class Ordering:
     @cached_property
     def faces(self) -> FaceFactors:
         return FaceFactors(self.pairs, self.pattern[2])
+
+    def faces_with_rows(self, components: Array) -> FaceFactors:
+        """For the nodes of a graph, with those `components`, and then the rows of a matrix on it.
+
+        The last pivot of a component is 0 until the rows have reached it, and would swamp any
+        that came later. So in a large component that node goes after them all.
+        """
+        if self._delayed is None:
+            order, sizes = self.pattern[2], np.bincount(components)
+            places, last = np.argsort(order)[: len(components)], np.zeros_like(sizes)
+            np.maximum.at(last, components, places)
+            late = last[sizes**2 > len(components)]
+            self._delayed = FaceFactors(self.pairs, np.r_[np.delete(order, late), order[late]])
+        return self._delayed
 
     @cached_property
     def slots(self) -> Array:

@@ -20,6 +20,8 @@ from dcr_lightning._tensors import flags, read
 _CORRECTIONS = 6
 _GAIN = 1e-5
 """How far a linear solve here brings its residual down."""
+_LARGE_CUT = 1e-3
+"""A share of a correction's length."""
 _ROUGH = 1e7
 """From this amplification on, rounding makes up much of the step, and so of the estimate."""
 _MEASURABLE = 1e-2
@@ -155,6 +157,24 @@ def _inverse(
     return (scale * u).nan_to_num(0.0, 0.0, 0.0), np.where(solved, length, np.inf)
 
 
+def _inward(
+    method: Method, x: Tensor, gradient: Tensor, free: Tensor, running: Array, promise: float
+) -> tuple[Tensor, Array, Array, Tensor]:
+    """A `correction` and its face, without the entries on a bound that it would push through it.
+
+    Under a smooth A, to cut them from the step would spoil the fit, and with it every multiplier.
+    """
+    for left in reversed(range(_CORRECTIONS)):
+        step, length, rest = correction(method, free, -gradient, running)
+        outward = method.quadratic.feasible.reach(x, step) == 0
+        felt = step.abs().amax(-1) > promise / 100 * x.abs().amax(-1)
+        again = felt & (norm(step * outward) > _LARGE_CUT * norm(step))
+        if not (left and again.any()):
+            break
+        free = free & ~(outward & again[:, None])
+    return step, length, rest, free
+
+
 def _correct(
     judge: Judge, method: Method, rows: Array, free: Tensor, running: Array, unfit: Array
 ) -> None:
@@ -166,11 +186,11 @@ def _correct(
     """
     quadratic, (x, gradient), last = method.quadratic, judge.start(rows), np.inf
     feasible, amplification = quadratic.feasible, judge.amplification[rows]
-    held = ~free if quadratic.unobserved is None else ~(free | quadratic.unobserved)
     pull, eps = feasible.multiplier(x, gradient), torch.finfo(x.dtype).eps
     unbounded = judge.survey.feared[rows] * eps > _MEASURABLE
     for moves in range(_CORRECTIONS):
-        step, length, rest = correction(method, free, -gradient, running)
+        step, length, rest, free = _inward(method, x, gradient, free, running, judge.promise)
+        held = ~free if quadratic.unobserved is None else ~(free | quadratic.unobserved)
         moved = feasible.project(x + step, free)
         if quadratic.sum_to_one:  # A huge step loses the sum, which the judge would restore.
             moved = feasible.restore(moved)
@@ -196,7 +216,7 @@ def _correct(
         running, last = running & ~good & gains & (judge.steps_left(rows) > 0), error
         if not running.any():
             return
-        x, free, held = moved, (free | released) & ~blocked, (held & ~released) | blocked
+        x, free = moved, (free | released) & ~blocked
         # What was measured on the smaller face says nothing of a null space in this one.
         if (grown := running & (changes > 0) & unbounded).any():
             found = np.where(grown, _probe(method, free, grown), 0)

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 import scipy.optimize
-import scipy.sparse
+import scipy.sparse.csgraph
+import scipy.sparse.linalg
 import torch
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
@@ -35,6 +36,51 @@ def stations(side, m, count=1):
     A = (1 + cdist(rng.random((m, 2)), places, "sqeuclidean") / 0.1**2) ** -1.5
     b = np.sin(9 * rng.random((count, 2)) @ places.T).clip(0) @ A.T
     return A, b + 0.05 * b.std() * rng.standard_normal(b.shape), dcr.Graph.grid(side, side)
+
+
+def wide_chords(side=140, m=60, width=8):
+    """A, b and the edges of a grid."""
+    rng, (u, v) = np.random.default_rng(0), np.indices((side, side)).reshape(2, -1) - side / 2
+    angle, offset = rng.uniform(0, np.pi, (m, 1)), side * rng.uniform(-0.4, 0.4, (m, 1))
+    A = (1 - abs(u * np.cos(angle) + v * np.sin(angle) - offset) / width).clip(0)
+    b = A @ (np.sin(u / 15) * np.cos(v / 20)).clip(0)
+    b += 0.01 * b.std() * rng.standard_normal(m)
+    return A, b, dcr.Graph.grid(side, side).edge_index.numpy()
+
+
+def in_the_dual(A, b, edges, alpha, free, levels):
+    """The minimiser on `free` and the columns of `levels`, and its gradient."""
+    W = scipy.sparse.csr_array((np.ones(edges.shape[1]), tuple(edges)), (len(free),) * 2)
+    L = scipy.sparse.csgraph.laplacian(W + W.T).tocsc()
+    spread, sums = np.zeros(A.T.shape), A @ levels
+    spread[free] = scipy.sparse.linalg.splu(L[free][:, free]).solve(A.T[free])
+    system = np.block([[A @ spread + alpha * np.eye(len(b)), sums], [sums.T, 0 * sums.T @ sums]])
+    y, c = np.split(np.linalg.solve(system, np.r_[b, 0 * sums[0]]), [len(b)])
+    x = spread @ y + levels @ c
+    return x, alpha * (L @ x - y @ A)
+
+
+@pytest.mark.parametrize(("alpha", "parts"), [(1e-7, 1), (1e-5, 2)])
+def test_the_last_pivot_of_a_component_waits_for_the_rows(factors, alpha, parts):
+    A, b, edges = wide_chords()
+    part = np.arange(n := A.shape[1]) * parts // n
+    edges, levels = edges[:, np.equal(*part[edges])], np.eye(parts)[part]
+    graph, stored = dcr.Graph.from_edges(edges), scipy.sparse.csr_array(A)
+    s = dcr.solve(stored, b, graph, alpha, lower=-np.inf, max_iter=8)
+    expected, _ = in_the_dual(A, b, edges, alpha, np.diff(part, prepend=-1) == 0, levels)
+    assert s.error < 1e-6
+    assert relative_error(s.x, torch.from_numpy(expected)) < 1e-6
+
+
+def test_faint_multipliers_do_not_put_a_right_answer_in_doubt(factors):
+    A, b, edges = wide_chords()
+    s = dcr.solve(scipy.sparse.csr_array(A), b, dcr.Graph.from_edges(edges), 1e-3)
+    free = s.x.numpy() > 0
+    expected, mu = in_the_dual(A, b, edges, 1e-3, free, np.zeros((len(free), 0)))
+    assert expected[free].min() > 0
+    assert mu[~free].min() > 0
+    assert s.error < 1e-6
+    assert relative_error(s.x, torch.from_numpy(expected)) < 1e-6
 
 
 @pytest.mark.parametrize("m", [1, 7, 70])

@@ -44,10 +44,7 @@ def assembled(quadratic: Quadratic) -> tuple[Array, ...]:
             pairs.append(np.stack([columns, n + rows]))
             entries.append(pick(quadratic.weights.sqrt(), torch.from_numpy(rows)) * design.values)
             diagonal.append(-weight.new_ones(m))
-            # What later rows read of a constant is divided by that pivot, and must not swamp I.
-            read = design.apply(weight.new_ones(1, n)).square() * quadratic.weights
-            floor = (1e-13 * read.sum(-1, keepdim=True)).minimum(0.03 * graph)
-            least = [least[0].maximum(floor), weight.new_full((m,), -torch.inf)]
+            least.append(weight.new_full((m,), -torch.inf))
     return np.concatenate(pairs, axis=1), *map(_side_by_side, (entries, diagonal, least))
 
 

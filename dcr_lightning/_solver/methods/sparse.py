@@ -41,8 +41,9 @@ class SparseCholesky(Descent):
     def __init__(self, quadratic: Quadratic) -> None:
         super().__init__(quadratic)
         pairs, self._entries, self._diagonal, self._least = assembled(quadratic)
-        adjacency = quadratic.coupling.topology.adjacency
-        self._faces = adjacency.ordering(pairs, self._diagonal.shape[1]).faces
+        topology, size = quadratic.coupling.topology, self._diagonal.shape[1]
+        ordering, rows = topology.adjacency.ordering(pairs, size), size > quadratic.design.shape[1]
+        self._faces = ordering.faces_with_rows(topology.labels.array) if rows else ordering.faces
         self._border = border(quadratic)
         self._shared = quadratic.shares_hessian
         self._factors: dict[Key, tuple[Factor, int]] = {}
