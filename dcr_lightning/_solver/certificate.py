@@ -196,8 +196,12 @@ def _correct(
             moved = feasible.restore(moved)
         gradient = quadratic.gradient(moved)
         pull, before = feasible.multiplier(moved, gradient), pull
-        released = held & (feasible.face(moved, pull) | (2 * pull.abs() < before.abs()))
-        blocked = flags(unfit, x) & (feasible.reach(x, step) < 1)  # x + step may round to x.
+        felt, blocked = pull, torch.zeros_like(free)
+        if unfit.any():  # x + step may round to x, and still pass a bound or turn a multiplier.
+            blocked = flags(unfit, x) & (feasible.reach(x, step) < 1)
+            rounded_off = (step - (moved - x)).where(flags(unfit, x) & ~blocked, 0)
+            felt = feasible.multiplier(moved, gradient + quadratic.product(rounded_off))
+        released = held & (feasible.face(moved, felt) | (2 * felt.abs() < before.abs()))
         own = judge.norms(feasible, quadratic.scale, moved, pull)[2]
         worst = step.abs().amax(-1) / x.abs().amax(-1)  # One node's error is lost in a long x.
         size, own, worst, changes = read(norm(x), own, worst, (released | blocked).any(-1))
