@@ -128,7 +128,9 @@ def test_a_constant_does_not_swamp_the_rows_of_a_positive_matrix(factors, stored
 )
 def test_a_detour_spares_factors(monkeypatch, factors, alpha, lower, upper, left_out):
     A, b, graph = stations(20, 40, count=2)
-    x = dcr.solve(A, b, graph, alpha, lower=lower, upper=upper).x
+    # Jammed steps are chaotic: a last digit of b can halve their number. So several are summed.
+    shaken = [b * (1 + k * np.finfo(float).eps) for k in range(4)]
+    x, *_ = [dcr.solve(A, v, graph, alpha, lower=lower, upper=upper).x for v in shaken]
     count, (tails, heads) = len(factors), graph.edge_index
     stacked = np.r_[A, alpha**0.5 * (np.eye(400)[tails] - np.eye(400)[heads])]
     root, target = np.split(np.linalg.qr(np.c_[stacked, np.r_[b[1], 0 * tails]], "r"), [400], 1)
@@ -139,7 +141,8 @@ def test_a_detour_spares_factors(monkeypatch, factors, alpha, lower, upper, left
     else:
         monkeypatch.setattr(sparse, "_JAMMED", np.inf)
     factors.clear()
-    dcr.solve(A, b, graph, alpha, lower=lower, upper=upper, max_iter=2 * count, strict=False)
+    for v in shaken:
+        dcr.solve(A, v, graph, alpha, lower=lower, upper=upper, max_iter=count // 2, strict=False)
     assert count < 0.75 * len(factors)
 
 
