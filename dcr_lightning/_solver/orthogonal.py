@@ -86,7 +86,8 @@ class Orthogonal:
             rows = np.concatenate([matrix, np.diag(ridge**0.5)]), np.pad(target @ basis, (0, n))
             tamed = _solved(Tableau(*rows, x, *box, 1.0), allowance)
             found = tamed if size > RUNAWAY * np.abs(tamed.x).max() else found
-        return Found(found.x, free, np.inf), exact
+        # At full rank x is only sensitive, and a bound may still hold it against its last digits.
+        return Found(found.x, free, np.inf), exact and len(matrix) < n
 
     def _gaps(
         self, x: Array, loose: Array, target: Array, box: tuple[Array, Array], allowance: Allowance
