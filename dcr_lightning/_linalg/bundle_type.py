@@ -23,26 +23,29 @@ _OPERATORS: dict[str, list[Any]] = {
 
 
 class Bundle(types.Type):
-    def __init__(self, size: int) -> None:
-        super().__init__(f"bundle{size}")
-        self.size = size
+    def __init__(self, size: int, number: types.Type = types.float64) -> None:
+        super().__init__(f"bundle{size}_{number}")
+        self.size, self.number = size, number
 
 
 @register_model(Bundle)
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, bundle: Bundle) -> None:
-        super().__init__(manager, bundle, ir.VectorType(ir.DoubleType(), bundle.size))
+        number = manager.lookup(bundle.number).get_value_type()
+        super().__init__(manager, bundle, ir.VectorType(number, bundle.size))
 
 
 def view_of(array: Any, size: int, rows: int) -> tuple[Any, ...]:
     """The signature and the code that take so many `rows` of an array as a bundle of `size`."""
-    result = array if size == 1 else types.Array(Bundle(size), 1, "C", aligned=False)
+    number = getattr(array.dtype, "number", array.dtype)
+    result = array if size == 1 else types.Array(Bundle(size, number), 1, "C", aligned=False)
 
     def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         if size == 1:
             return impl_ret_borrowed(context, builder, result, arguments[0])
         given = context.make_array(array)(context, builder, arguments[0])
-        view, stride = context.make_array(result)(context, builder), given.nitems.type(8 * size)
+        view = context.make_array(result)(context, builder)
+        stride = given.nitems.type(size * number.bitwidth // 8)
         data = builder.bitcast(given.data, view.data.type)
         count = builder.udiv(builder.extract_value(given.shape, 0), stride.type(rows))
         populate_array(view, data, [count], [stride], stride, given.meminfo)
@@ -65,8 +68,8 @@ def repeated(builder: Any, value: Any, size: int) -> Any:
 
 
 def _result(left: Any, right: Any) -> Any:
-    fits = isinstance(left, Bundle) or left == types.float64
-    return right if fits and isinstance(right, Bundle) else None
+    fits = isinstance(right, Bundle) and (isinstance(left, Bundle) or left == right.number)
+    return right if fits else None
 
 
 def _emit(name: str, context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -80,5 +83,5 @@ def _emit(name: str, context: Any, builder: Any, signature: Any, arguments: Any)
 for _name, _operators in _OPERATORS.items():
     for _operator in _operators:
         type_callable(_operator)(lambda _: _result)
-        for _left in Bundle, types.float64:
+        for _left in Bundle, types.Float:
             lower_builtin(_operator, _left, Bundle)(partial(_emit, _name))

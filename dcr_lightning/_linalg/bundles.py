@@ -11,6 +11,8 @@ from dcr_lightning._linalg.compiled import Intrinsic
 SIZE = 4
 PANEL = 4
 """The columns of a factor that are made together. `face_factor` spells out all four."""
+SINGLES = 16
+"""The numbers in a bundle of float32, for work that is all arithmetic."""
 
 
 @Intrinsic
@@ -27,3 +29,11 @@ def panel_rows(_: Any, array: Any) -> tuple[Any, ...]:
     from dcr_lightning._linalg.bundle_type import view_of
 
     return view_of(array, PANEL * getattr(array.dtype, "size", 1), PANEL)
+
+
+@Intrinsic
+def singles(_: Any, array: Any) -> tuple[Any, ...]:
+    """A contiguous float32 array (n, SINGLES) as n bundles."""
+    from dcr_lightning._linalg.bundle_type import view_of
+
+    return view_of(array, SINGLES, 1)

@@ -20,7 +20,7 @@ from tests.solver.helpers import randn, relative_error
 def test_a_guessed_batch_is_exact(upper, monkeypatch):
     rng, sizes, guess = np.random.default_rng(0), [], Splitting.guess
     monkeypatch.setattr(
-        Splitting, "guess", lambda s, q, *bounds: sizes.append(len(q)) or guess(s, q, *bounds)
+        Splitting, "guess", lambda s, q, *rest: sizes.append(len(q)) or guess(s, q, *rest)
     )
     A = rng.random((96, 60))
     b = rng.random((300, 60)) * (rng.random((300, 60)) < 0.4) @ A.T
@@ -30,6 +30,21 @@ def test_a_guessed_batch_is_exact(upper, monkeypatch):
     for row in range(0, 300, 10):
         expected = scipy.optimize.lsq_linear(A, b[row], (0, upper), "bvls", tol=1e-14).x
         assert_allclose(x[row], expected, atol=1e-8)
+
+
+@pytest.mark.parametrize(("n", "count"), [(1, 1), (6, 16), (7, 17), (23, 50)])
+def test_splitting_tends_to_each_instances_own_solution(n, count):
+    """The sizes fill a panel and a bundle, or leave a part of one."""
+    rng = np.random.default_rng(n)
+    A, b = rng.standard_normal((3 * n, n)), rng.standard_normal((count, 3 * n))
+    A *= 10 ** rng.uniform(-2, 2, n)
+    lower, upper = np.where(np.arange(n) % 3, 0, -np.inf)[None], rng.uniform(0.1, 1, (count, n))
+    H = torch.from_numpy(A.T @ A)
+    x = Splitting(H, torch.linalg.cholesky(H).diagonal()).guess(b @ A, lower, upper, 200)
+    assert ((lower <= x) & (x <= upper)).all()
+    for guess, target, top in zip(x, b, upper, strict=True):
+        expected = scipy.optimize.lsq_linear(A, target, (lower[0], top), "bvls", tol=1e-14).x
+        assert_allclose(A @ guess, A @ expected, atol=1e-4)
 
 
 def test_a_blur_takes_fewer_products_with_the_laplacians_help(monkeypatch):

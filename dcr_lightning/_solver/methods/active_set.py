@@ -31,6 +31,8 @@ _WELL_CONDITIONED = 1e4
 _REPAYS_INVERSE = 8
 """The instances from which G pays."""
 _SAMPLE, _REPAYS_SAMPLE = 8, 256
+_STEPS, _STEPS_PER_MISS = (20, 40, 80, 160), 50
+"""Of splitting. A wrong entry costs so many, times the square of the share that is free."""
 _DEFINITE = 1e8
 """The largest diag(H) over a squared pivot at which x cannot depend on where the search starts."""
 
@@ -101,20 +103,22 @@ class ActiveSet(Method):
         low, high = (bound[rows % len(bound)] for bound in (lower, upper))
         x = self._solve(start[rows], gradient[rows], low, high, limit[rows], dual=True)[0]
         free, q = (low < x) & (x < high), self.quadratic.linear_term
-        if not 1 / 4 < free.mean() < 2 / 3:
+        if not 1 / 6 < (share := free.mean()) < 2 / 3:
             return None
         splitting = Splitting(self._hessian, self._cholesky[0].diagonal())
 
         def misses(point: Array) -> int:
             return int(np.count_nonzero(free != (low < point) & (point < high)))
 
-        guess = splitting.guess(q[rows], torch.from_numpy(low), torch.from_numpy(high))
-        if misses(guess.numpy()) > min(free.sum() / 3, misses(start[rows].numpy()) / 2):
+        for steps in _STEPS:  # Twice the steps leave about half of the misses.
+            missed = misses(splitting.guess(host(q[rows]), low, high, steps))
+            if missed / 2 * _STEPS_PER_MISS * share**2 < steps * _SAMPLE:
+                break
+        if missed > min(free.sum() / 3, misses(start[rows].numpy()) / 2):
             return None
-        guess = splitting.guess(q, torch.from_numpy(lower), torch.from_numpy(upper))
-        slope = np.empty(guess.shape)
-        torch.addmm(q, guess, self._hessian, beta=-1, out=torch.from_numpy(slope))
-        return guess.numpy(), slope
+        guess, slope = splitting.guess(host(q), lower, upper, steps), np.empty(q.shape)
+        torch.addmm(q, torch.from_numpy(guess), self._hessian, beta=-1, out=torch.from_numpy(slope))
+        return guess, slope
 
     def _solve(
         self, start: Tensor, gradient: Tensor, lower: Array, upper: Array, limit: Array, dual: bool
