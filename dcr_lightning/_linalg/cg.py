@@ -12,13 +12,17 @@ from dcr_lightning._sparse import Multiplier
 Deflate = Callable[[Tensor, Tensor], Tensor]
 """(v, r) ↦ Hv, after v has moved in place, along some subspace, as near to H⁻¹r as it can."""
 
+_KEPT_WAITING = 2
+"""The rows that must be at work, for each that has had enough and is waiting for its next task."""
+
 
 class Stopping(NamedTuple):
     """A row stops once its size is below its `goal`, or `enough` says so.
 
     The size is ‖factors · within(remainder)‖², of shape (batch, 1). Only once in `block` iterations
     does the host wait to hear whether any row is still going. `enough(x, remainder, size)` is asked
-    at such times, ever more rarely, and never twice within `pause` iterations.
+    at such times, ever more rarely, and never twice within `pause` iterations. Once a third of the
+    unfinished rows have had enough, all stop: a row that waits costs as much as one at work.
     """
 
     factors: Tensor
@@ -56,7 +60,7 @@ def conjugate_gradient(
         left.sub_(deflate(solution, left))
     going = size_within() > goal
     direction = image = curvature = x
-    asked = 0
+    asked, base = 0, len(rhs) + 1  # Two counts come back as the digits of one number.
     for iteration in range(1, stopping.limit + 1):
         search = space.rows(precondition(left))
         if iteration == 1:
@@ -83,6 +87,7 @@ def conjugate_gradient(
         if stopping.enough is not None and iteration > max(1.2 * asked, asked + stopping.pause):
             enough = stopping.enough(solution, left, torch.as_tensor(size, device=rhs.device))
             going, asked = going & ~space.numbers(enough), iteration
-        if not (states := int((1 * going + short).max())) > 1:
-            return solution, bool(states), iteration
+        at_work, unfinished = divmod(int((base * going + short).sum()), base)
+        if at_work <= (0 if stopping.enough is None else _KEPT_WAITING * (unfinished - at_work)):
+            return solution, unfinished > 0, iteration
     return solution, True, stopping.limit
