@@ -14,7 +14,7 @@ from dcr_lightning._linalg.levels import Level
 from dcr_lightning._linalg.memory import reordered
 from dcr_lightning._linalg.multigrid import System, multigrid
 from dcr_lightning._linalg.scalar_nodes import ScalarNodes
-from dcr_lightning._sparse import Multiplier
+from dcr_lightning._sparse import Indices, Multiplier
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,11 @@ class Frame:
     lanes: bool
 
     def enter(self, v: Tensor) -> Tensor:
-        v, order = v if v.ndim > 1 else v[None], self.adjacency.order
+        return self.laid_out(v, self.adjacency.order)
+
+    def laid_out(self, v: Tensor, order: Indices | None = None) -> Tensor:
+        """In the kernels' layout, with the nodes in that `order` or else in their own."""
+        v = v if v.ndim > 1 else v[None]
         if order is None and self.count == 1:
             return v.contiguous()
         if self.lanes and self.count < WIDTH and v.is_cpu:  # torch is slow to broadcast on a few.

@@ -31,8 +31,18 @@ def is_local(quadratic: Quadratic) -> bool:
     return isinstance(quadratic.design, Mixing) or quadratic.design.has_diagonal_gram
 
 
-def dense(quadratic: Quadratic) -> float:
-    """Infinite unless H is small, or not much larger than the dense A that the user holds."""
+def shares_matrix(quadratic: Quadratic) -> bool:
+    """Whether the batch has one dense or sparse A, on the compiled route."""
+    design = quadratic.design
+    shared = isinstance(design, Dense | Sparse) and design.values.ndim == design.core_dims
+    return shared and runs_compiled(quadratic.b)
+
+
+def dense(quadratic: Quadratic, free: float = 0.0) -> float:
+    """Infinite unless H is small, or not much larger than the dense A that the user holds.
+
+    `free` is the size of the face, if that is known.
+    """
     design, (m, n) = quadratic.design, quadratic.design.shape
     if isinstance(design, Mixing) or (
         n > _LARGEST_DENSE and not (isinstance(design, Dense) and n <= 4 * m)
@@ -41,7 +51,7 @@ def dense(quadratic: Quadratic) -> float:
     local = design.has_diagonal_gram
     forming = n * n * (5 + (0 if local else _BLAS * m))
     # With a mask most entries are free. Otherwise the block of the free or the fixed ones is small.
-    solving = 3 * n * n + 2 * _BLAS * (n if local else n / 4) ** 3
+    solving = 3 * n * n + 2 * _BLAS * (n if local else max(n / 4, free)) ** 3
     return _hessians(quadratic) * forming + len(quadratic.b) * solving
 
 

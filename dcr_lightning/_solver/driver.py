@@ -77,7 +77,8 @@ def minimize(
             names += elimination.settle(judge, survey.hopeless, cold=True)
         pending = (judge.wants_more() | judge.doubtful()).nonzero()[0]
         beyond, tried = np.zeros((2, judge.count), bool)
-        planned = stages or plan(quadratic, pseudoinverse, record is not None and record.training)
+        training = record is not None and record.training
+        planned = stages or plan(quadratic, pseudoinverse, training, judge.face_size)
         for stage in planned if len(pending) else ():
             names.append(stage.method.name)
             for visit in visits_of(stage, quadratic, pending):

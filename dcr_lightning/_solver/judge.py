@@ -213,6 +213,10 @@ class Judge:
         more = (self.marks.residual > enough) & (self.iterations < self._max_iter)
         return more & np.isnan(self._settled)
 
+    def face_size(self) -> float:
+        """The mean number of entries off their bounds."""
+        return int(self.quadratic.feasible.interior(self.best.x).sum()) / self.count
+
     def is_flat(self, rows: Array) -> Array:
         """Where a factor has found the face to be all but singular."""
         return self.measured[rows] * self._precision.eps > _FLAT

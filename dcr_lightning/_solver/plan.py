@@ -1,7 +1,7 @@
 """Which methods to try, and in what order."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 from dcr_lightning._linalg.compiled import runs_compiled
@@ -25,23 +25,26 @@ class Stage(NamedTuple):
 
 
 def plan(
-    quadratic: Quadratic, pseudoinverse: PseudoinverseLayer | None, training: bool = False
+    quadratic: Quadratic,
+    pseudoinverse: PseudoinverseLayer | None,
+    training: bool = False,
+    free: Callable[[], float] = float,
 ) -> Iterator[Stage]:
     """The stages for a flattened problem. An instance leaves at the first that solves it.
 
     A factor takes a known time whatever the conditioning, and iterating takes an unknown one. So
     where iterating may well be faster it goes first, and is stopped at half the factor's time.
+    That time is estimated again from the size of the face, which `free` tells as it then stands.
     """
     if pseudoinverse is not None and _suits_theorem(quadratic, pseudoinverse):
         yield Stage(Dual, (pseudoinverse._matrix(),))
     dense = Stage(ActiveSet if runs_compiled(quadratic.b) else Cholesky)
     iterative = Nodes if costs.is_local(quadratic) else Deflated
-    dense_cost = costs.dense(quadratic)
-    if dense_cost < costs.SET_UP:
+    if costs.dense(quadratic) < costs.SET_UP:
         yield from (dense, Stage(iterative))
         return
-    factors = [(dense_cost, dense), (costs.sparse(quadratic, training), Stage(SparseCholesky))]
-    factors = sorted((f for f in factors if f[0] < math.inf), key=lambda factor: factor[0])
+    sparse = costs.sparse(quadratic, training), Stage(SparseCholesky)
+    factors = _ranked((costs.dense(quadratic), dense), sparse)
     iteration, typical = costs.iterating(quadratic)
     iterates = not factors or typical * iteration < factors[0][0]
     # A compiled cycle is cheap beside a product with P. Elsewhere it is many launches.
@@ -49,9 +52,16 @@ def plan(
     if offered is not None and Spectral.suits(quadratic, offered):
         yield Stage(Spectral, (offered,))
     if factors and iterates:
-        yield Stage(iterative, (int(max(typical, factors[0][0] / 2 / iteration)),))
+        yield Stage(iterative, (budget := int(max(typical, factors[0][0] / 2 / iteration)),))
+        factors = _ranked((costs.dense(quadratic, free()), dense), sparse)
+        if (more := int(factors[0][0] / 2 / iteration) - budget) > typical:
+            yield Stage(iterative, (more,))
     yield from (stage for _, stage in factors)
     yield Stage(iterative)
+
+
+def _ranked(*factors: tuple[float, Stage]) -> list[tuple[float, Stage]]:
+    return sorted((f for f in factors if f[0] < math.inf), key=lambda factor: factor[0])
 
 
 def _suits_theorem(quadratic: Quadratic, pseudoinverse: PseudoinverseLayer) -> bool:

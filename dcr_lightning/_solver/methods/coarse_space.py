@@ -8,13 +8,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from dcr_lightning._linalg.compiled import Array, runs_compiled
+from dcr_lightning._linalg.compiled import Array
 from dcr_lightning._linalg.frame import Frame
 from dcr_lightning._linalg.levels import Level
 from dcr_lightning._linalg.sharpening import random_signs
 from dcr_lightning._linalg.vectors import dot, norm
 from dcr_lightning._problem import Quadratic
-from dcr_lightning._problem.design import Dense, Sparse
 from dcr_lightning._solver import costs
 from dcr_lightning._sparse import Multiplier
 
@@ -45,10 +44,9 @@ def coarse_space(
     quadratic: Quadratic, product: Multiplier, frame: Frame, level: Level, sharpened: bool
 ) -> CoarseSpace | None:
     """The best of multigrid's levels. There is none unless the batch shares a matrix on the CPU."""
-    design, (m, n) = quadratic.design, quadratic.design.shape
-    shared = isinstance(design, Dense | Sparse) and design.values.ndim == design.core_dims
-    if not (shared and runs_compiled(quadratic.b)):
+    if not costs.shares_matrix(quadratic):
         return None
+    m, n = quadratic.design.shape
     slower = _SLOWER * (_SHARPENED if sharpened else 1)
     for top in _top_eigenvalues(quadratic, product):
         least = int(min(n / top * (slower / _MOST_LEFT) ** 2, m / 2 * slower / _MOST_LEFT)) + 1

@@ -19,6 +19,7 @@ from dcr_lightning._linalg.sparse_gram import SparseGram
 from dcr_lightning._linalg.vectors import dot
 from dcr_lightning._problem import Quadratic
 from dcr_lightning._problem.design import Dense, Sparse
+from dcr_lightning._solver.costs import shares_matrix
 from dcr_lightning._solver.methods.descent import Descent
 from dcr_lightning._sparse import Multiplier
 
@@ -51,6 +52,11 @@ class Krylov(Descent):
     @property
     def block(self) -> int:
         return (4 if self._system is None else 1) * (1 if self.scale.is_cpu else 4)
+
+    def enter(self, v: Tensor) -> Tensor:
+        """A batch that shares A stays in the graph's lanes, but in the order of A's columns."""
+        lanes = self._frame.lanes and self._frame.count > 1 and shares_matrix(self.quadratic)
+        return self._frame.laid_out(v) if lanes else v
 
     def product(self, v: Tensor) -> Tensor:
         return self._coupling(v).add_(self._gram(v))
