@@ -10,6 +10,11 @@ from dcr_lightning._linalg.compiled import INTERRUPTIBLE_WORK, Array
 from dcr_lightning._linalg.face_factor import FaceFactors
 from dcr_lightning._linalg.products import as_indices
 
+_LITTLE_FILL = 3
+"""The entries of a factor, over those of its matrix."""
+_LEVELS_TOGETHER = 8
+"""Rows that end within so many levels go side by side, and so make whole panels."""
+
 
 def factor_cost(widths: Array, entries: float) -> float:
     """The nanoseconds for a factor, from the widths of the cuts of its pattern.
@@ -43,14 +48,15 @@ class Ordering:
     def faces(self) -> FaceFactors:
         return FaceFactors(self.pairs, self.pattern[2])
 
-    def faces_with_rows(self, components: Array) -> FaceFactors:
-        """For the nodes of a graph, with those `components`, and then the rows of a matrix on it.
+    def faces_with_rows(self, components: Array, depth: Array) -> FaceFactors:
+        """For the nodes of a graph, by component and level, and then the rows of a matrix on it.
 
         The last pivot of a component is 0 until the rows have reached it, and would swamp any
         that came later. So in a large component that node goes after them all.
         """
         if self._delayed is None:
-            order, sizes = self.pattern[2], np.bincount(components)
+            band, sizes = _band_order(self.pairs, depth, self.size), np.bincount(components)
+            order = self.pattern[2] if band is None else band
             places, last = np.argsort(order)[: len(components)], np.zeros_like(sizes)
             np.maximum.at(last, components, places)
             late = last[sizes**2 > len(components)]
@@ -75,3 +81,18 @@ class Ordering:
         """Ranges of columns that each take a moment, so that Ctrl-C is seen between them."""
         ends = np.flatnonzero(np.diff(self.work // INTERRUPTIBLE_WORK)) + 1
         return list(pairwise([0, *ends.tolist(), self.size]))
+
+
+def _band_order(pairs: Array, depth: Array, size: int) -> Array | None:
+    """Level by level, with each row after its last node. None unless that fills in very little.
+
+    No order can then be far better, and QDLDL's search would take longer than the factors.
+    """
+    nodes, rows = pairs[:, pairs[1] >= len(depth)]
+    level = np.pad(depth, (0, size - len(depth)))
+    np.maximum.at(level, rows, (-(-depth // _LEVELS_TOGETHER) * _LEVELS_TOGETHER)[nodes])
+    order, first = level.argsort(kind="stable"), np.arange(size)
+    ends = np.argsort(order)[pairs]
+    np.minimum.at(first, ends.max(0), ends.min(0))
+    filled = (np.arange(size) - first).sum()
+    return order if filled <= _LITTLE_FILL * (pairs.shape[1] + size) else None

@@ -126,7 +126,7 @@ class MatrixFree(Design):
         if parameter is not None and self.values.numel() != parameter.numel():
             raise ValueError("vmap cannot map over an Operator's parameter; loop over it instead")
         extra = () if parameter is None else (self.values.reshape(parameter.shape),)
-        result = getattr(self.operator, name)(rows, *extra)
+        result = getattr(self.operator, name)(rows.contiguous(), *extra)
         require_real(result, f"what A.{name} returns")
         if result.shape != (len(rows), size):
             raise ValueError(

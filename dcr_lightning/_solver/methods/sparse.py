@@ -43,7 +43,8 @@ class SparseCholesky(Descent):
         pairs, self._entries, self._diagonal, self._least = assembled(quadratic)
         topology, size = quadratic.coupling.topology, self._diagonal.shape[1]
         ordering, rows = topology.adjacency.ordering(pairs, size), size > quadratic.design.shape[1]
-        self._faces = ordering.faces_with_rows(topology.labels.array) if rows else ordering.faces
+        places = topology.labels.array, topology.adjacency.depth
+        self._faces = ordering.faces_with_rows(*places) if rows else ordering.faces
         self._border = border(quadratic)
         self._shared = quadratic.shares_hessian
         self._factors: dict[Key, tuple[Factor, int]] = {}

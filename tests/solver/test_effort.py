@@ -1,0 +1,110 @@
+"""Work that a solve must spare, in counts of steps and of calls, beside independent answers."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.optimize
+import scipy.sparse
+import torch
+
+import dcr_lightning as dcr
+from dcr_lightning._linalg import cg
+from dcr_lightning._linalg.ordering import Ordering
+from dcr_lightning._solver import driver, single
+from dcr_lightning._solver.methods import descent
+from dcr_lightning._solver.methods.deflated import Deflated
+from dcr_lightning._solver.methods.sparse import SparseCholesky
+from dcr_lightning._solver.plan import Stage
+from tests.solver.helpers import relative_error
+
+
+def only(monkeypatch, method):
+    monkeypatch.setattr(single, "_LARGEST", 0)
+    monkeypatch.setattr(driver, "plan", lambda *_: [Stage(method)])
+
+
+def waves(shape, count):
+    places = np.indices(shape).reshape(len(shape), -1) / shape[0]
+    return np.sin(12 * np.random.default_rng(0).random((count, len(shape))) @ places).clip(0)
+
+
+def noisy(b):
+    return b + 0.01 * b.std() * np.random.default_rng(1).standard_normal(b.shape)
+
+
+def hessian(A, graph, alpha):
+    return A.T @ A + alpha * graph.laplacian().to_dense().numpy()
+
+
+def by_scipy(A, b, graph, alpha):
+    root = np.linalg.cholesky(hessian(A, graph, alpha))
+    target = scipy.linalg.solve_triangular(root, b @ A, lower=True)
+    return torch.from_numpy(scipy.optimize.nnls(root.T, target, maxiter=10**5)[0])
+
+
+def blur(n, width):
+    distance = abs(np.subtract.outer(np.arange(n), np.arange(n))) / width
+    return np.exp(-(distance**2) / 2) * (distance <= 2)
+
+
+@pytest.mark.parametrize("stored", [np.asarray, scipy.sparse.csr_array])
+def test_a_batch_does_not_wait_for_its_slowest_face(monkeypatch, stored):
+    only(monkeypatch, Deflated)
+    A, graph, used = np.kron(blur(20, 1.5), blur(20, 1.5)), dcr.Graph.grid(20, 20), []
+    b, solve = noisy(waves((20, 20), 24) @ A.T), cg.conjugate_gradient
+    monkeypatch.setattr(
+        descent, "conjugate_gradient", lambda *v: used.append((r := solve(*v))[2]) or r
+    )
+    x, hasty = dcr.solve(stored(A), b, graph, 0.01).x, sum(used)
+    for row in 0, 23:
+        assert relative_error(x[row], by_scipy(A, b[row], graph, 0.01)) < 1e-6
+    monkeypatch.setattr(cg, "_KEPT_WAITING", 0)
+    dcr.solve(stored(A), b, graph, 0.01)
+    assert hasty < 0.7 * (sum(used) - hasty)
+
+
+def test_an_operator_gets_its_batch_as_contiguous_rows(monkeypatch):
+    only(monkeypatch, Deflated)
+    A, graph = torch.from_numpy(blur(60, 1)), dcr.Graph.lattice(60)
+    b = torch.from_numpy(noisy(waves((60,), 9)))
+
+    def product(x):
+        return x.view(-1).view(-1, 60) @ A
+
+    x = dcr.solve(dcr.Operator(product, product, A.shape), b, graph, 0.1).x
+    assert relative_error(x[8], by_scipy(A.numpy(), b[8].numpy(), graph, 0.1)) < 1e-6
+
+
+def test_a_large_face_earns_more_iterations_before_a_dense_factor():
+    A, graph = np.random.default_rng(0).standard_normal((300, 2000)), dcr.Graph.lattice(10, 10, 20)
+    b = noisy((waves((10, 10, 20), 6) + 0.2) @ A.T)
+    s = dcr.solve(A, b, graph, 3.0)
+    assert s.method == "cg"
+    gradient = s.x.numpy() @ hessian(A, graph, 3.0) - b @ A
+    assert abs(np.minimum(s.x.numpy(), gradient)).max() < 1e-9 * abs(b @ A).max()
+
+
+@pytest.mark.parametrize("alpha", [1, 1e-5])
+@pytest.mark.parametrize(("step", "parts"), [(1, 1), (7, 1), (2, 3)])
+def test_a_series_needs_no_search_for_an_order(monkeypatch, alpha, step, parts):
+    """Its nodes are shuffled, a row is empty, and the chain may be in parts that the rows join."""
+    only(monkeypatch, SparseCholesky)
+    n, found, search = 300, [], Ordering.pattern.func
+    monkeypatch.setattr(Ordering, "pattern", property(lambda o: found.append(o.size) or search(o)))
+    A, names = blur(n, 3)[::step], np.random.default_rng(0).permutation(n)
+    A[5], tails = 0, np.flatnonzero(np.diff(np.arange(n) * parts // n) == 0)
+    b, graph = noisy(A @ waves((n,), 1)[0]), dcr.Graph.from_edges(names[[tails, tails + 1]])
+    A = A[:, names.argsort()]
+    x = dcr.solve(scipy.sparse.csr_array(A), b, graph, alpha).x
+    assert relative_error(x, by_scipy(A, b, graph, alpha)) < 1e-6
+    assert parts > 1 or n + len(A) not in found
+
+
+def test_an_image_keeps_an_order_with_less_fill_than_a_band():
+    graph, n = dcr.Graph.grid(60, 60), 3600
+    edges = graph.edge_index.numpy()
+    pairs, depth = np.c_[edges, [edges[0], n + edges[1]]], np.indices((60, 60)).sum(0).ravel()
+    faces = Ordering(pairs, 2 * n).faces_with_rows(np.zeros(n, int), depth)
+    ones = np.ones(2 * n)
+    factor = faces.factor(np.zeros(pairs.shape[1]), ones, ones > 0, ones)
+    assert len(factor.lower.values) < 40 * n
