@@ -63,6 +63,23 @@ def test_a_batch_does_not_wait_for_its_slowest_face(monkeypatch, stored):
     assert hasty < 0.7 * (sum(used) - hasty)
 
 
+@pytest.mark.parametrize("signed", [False, True])
+def test_exchanges_take_conjugate_gradients_out_of_a_jam(monkeypatch, signed):
+    """Jammed steps are chaotic, so the faces of several instances are summed."""
+    only(monkeypatch, Deflated)
+    A = np.kron(blur(20, 3)[1::3], blur(20, 3)[1::3])
+    A, graph = A - signed * A.mean(0), dcr.Graph.grid(20, 20)
+    b, faces, prepare = noisy(waves((20, 20), 4) @ A.T), [], Deflated.prepare
+    monkeypatch.setattr(Deflated, "prepare", lambda *v: faces.append(1) or prepare(*v))
+    x, *_ = [dcr.solve(A, v, graph, 1e-5).x for v in b]
+    count = len(faces)
+    assert relative_error(x, by_scipy(A, b[0], graph, 1e-5)) < 1e-6
+    monkeypatch.setattr(Deflated, "detour", lambda *_: None)
+    for v in b:
+        dcr.solve(A, v, graph, 1e-5, strict=False)
+    assert count < 0.7 * (len(faces) - count)
+
+
 def test_an_operator_gets_its_batch_as_contiguous_rows(monkeypatch):
     only(monkeypatch, Deflated)
     A, graph = torch.from_numpy(blur(60, 1)), dcr.Graph.lattice(60)

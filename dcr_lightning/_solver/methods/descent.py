@@ -11,7 +11,7 @@ and one that rounding or a stale L† has spoilt costs a few more.
 
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 
 import numpy as np
@@ -37,6 +37,17 @@ _PATIENCE = 8
 
 
 @dataclass
+class Jams:
+    """The steps in which some instance was cut short."""
+
+    count: int = 0
+    strain: float = 0.0
+    """Those since the last detour, each counted by the share of the running instances it held."""
+    last: bool = False
+    """Whether the last step was one."""
+
+
+@dataclass
 class _State:
     """Where a batch has got to. The gradient is the method's own, and so not to be trusted."""
 
@@ -52,10 +63,7 @@ class _State:
     """The steps since the residual or f last fell by more than rounding would explain."""
     stalled: Array
     """The steps since the residual last halved. Rounding can feign a gain for ever."""
-    jams: int = 0
-    """The steps so far in which some instance was cut short."""
-    jammed: bool = False
-    """Whether the last was one."""
+    jams: Jams = field(default_factory=Jams)
 
     def record(self, step: Step, marks: Marks, tol: float) -> None:
         """A short step that gains nothing still shrinks the face, so it counts for little."""
@@ -67,8 +75,8 @@ class _State:
         real = halved | (felt & (step.gain > eps * self.gained))
         self.stalled = ~halved * (self.stalled + 1)
         short = (step.length >= 0) & (step.length < 1)
-        self.jammed = bool((short & self.running).any())
-        self.jams += self.jammed
+        held = float((short & self.running).sum() / max(self.running.sum(), 1))
+        self.jams = Jams(self.jams.count + (held > 0), self.jams.strain + held, held > 0)
         self.strikes = np.where(real, 0, self.strikes + np.where(short, 0.05, 1))
         self.lowest = np.fmin(self.lowest, marks.residual)
         # Within the tolerance, the certificate is a surer way on than more steps.
@@ -113,10 +121,22 @@ class Descent(Method):
         return x, gradient
 
     def detour(
-        self, jams: int, x: Tensor, gradient: Tensor, free: Tensor, goal: Tensor, running: Array
+        self, jams: Jams, x: Tensor, gradient: Tensor, free: Tensor, goal: Tensor, running: Array
     ) -> Tensor | None:
         """A feasible point to aim at next, if it has a better way after so many short steps."""
         return None
+
+    def movable(self, x: Tensor, running: Array) -> Tensor:
+        """The entries that a detour may change."""
+        return self._face(x, x.new_zeros(1)) & flags(running, x)
+
+    def face_step(
+        self, goal: Tensor, x: Tensor, gradient: Tensor, free: Tensor, running: Array
+    ) -> Tensor:
+        """Towards the minimiser of a face, for a detour."""
+        if self.spent:
+            return torch.zeros_like(x)
+        return self.direction(free, -gradient, goal, running, x)[0]
 
     def newton_step(self, x: Tensor, gradient: Tensor, lam: Tensor) -> Tensor:
         """By the prepared preconditioner alone. Aᵀλ is a part of the gradient at x."""
@@ -210,10 +230,11 @@ class Descent(Method):
         x, free, running, feasible = state.x, state.free, state.running, self.feasible
         pull = feasible.multiplier(x, state.gradient)
         goal = x.new_tensor(state.marks.goal)
-        aim = self.detour(state.jams, x, pull, free, goal, running) if state.jammed else None
+        aim = self.detour(state.jams, x, pull, free, goal, running) if state.jams.last else None
         if aim is not None:  # Rounding must not leave an entry just short of its bound.
             stretch = (~feasible.interior(aim)).to(x.dtype) * 8 * torch.finfo(x.dtype).eps + 1
             direction, unfinished = (aim - x).mul_(stretch).nan_to_num_(0, 0, 0), True
+            state.jams.strain = 0.0
         elif leap is None:
             direction, unfinished = self.direction(free, -pull, goal, running, x)
         else:

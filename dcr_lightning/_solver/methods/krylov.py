@@ -6,12 +6,13 @@ diagonal of H, with a product with the Laplacian if A smooths.
 
 from copy import copy
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from dcr_lightning._linalg.compiled import Array, runs_compiled
 from dcr_lightning._linalg.frame import Frame
 from dcr_lightning._linalg.multigrid import System
 from dcr_lightning._linalg.sharpening import Sharpening, random_signs
@@ -20,7 +21,8 @@ from dcr_lightning._linalg.vectors import dot
 from dcr_lightning._problem import Quadratic
 from dcr_lightning._problem.design import Dense, Sparse
 from dcr_lightning._solver.costs import shares_matrix
-from dcr_lightning._solver.methods.descent import Descent
+from dcr_lightning._solver.methods.descent import Descent, Jams
+from dcr_lightning._solver.methods.exchange import exchanged
 from dcr_lightning._sparse import Multiplier
 
 _STIFF = 0.5
@@ -29,6 +31,8 @@ _ROUGH_RESPONSE = 0.15
 """A Rayleigh quotient of H, scaled to a unit diagonal. It is near 1 for an incoherent A."""
 _HELD_PER_ROW = 10
 """The most that a long row adds to the trace of the `grounding`, in mean degrees."""
+_STRAIN = 4
+"""The short steps of an average instance between detours. A few do no harm."""
 
 
 class Krylov(Descent):
@@ -74,6 +78,15 @@ class Krylov(Descent):
             return self._cycle(self._system, free)
         reciprocal, sharpen = free / self.scale, self._sharpening.on(free)
         return lambda r: sharpen(r * reciprocal).mul_(reciprocal)
+
+    def detour(
+        self, jams: Jams, x: Tensor, gradient: Tensor, free: Tensor, goal: Tensor, running: Array
+    ) -> Tensor | None:
+        """Exchanges, on the CPU. Their steps are inexact, so they are tried again and again."""
+        if jams.strain < _STRAIN or self.quadratic.sum_to_one or not runs_compiled(x):
+            return None
+        newton, movable = partial(self.face_step, goal), self.movable(x, running)
+        return exchanged(self.product, newton, self.feasible, movable, x, gradient, free)
 
     def _cycle(self, system: System | None, free: Tensor) -> Multiplier:
         """With no system, the diagonal."""

@@ -5,7 +5,7 @@ One ordering serves every face, instance and training step.
 
 from collections.abc import Iterable, Iterator
 from copy import copy
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -21,7 +21,7 @@ from dcr_lightning._solver.costs import is_local
 from dcr_lightning._solver.methods.assembly import assembled, border, is_bordered
 from dcr_lightning._solver.methods.barrier import central_guess
 from dcr_lightning._solver.methods.base import MAX_ENTRIES
-from dcr_lightning._solver.methods.descent import Descent
+from dcr_lightning._solver.methods.descent import Descent, Jams
 from dcr_lightning._solver.methods.exchange import exchanged
 from dcr_lightning._sparse import Multiplier
 from dcr_lightning._tensors import flags
@@ -99,22 +99,19 @@ class SparseCholesky(Descent):
         return precondition
 
     def detour(
-        self, jams: int, x: Tensor, gradient: Tensor, free: Tensor, goal: Tensor, running: Array
+        self, jams: Jams, x: Tensor, gradient: Tensor, free: Tensor, goal: Tensor, running: Array
     ) -> Tensor | None:
         """Exchanges after the first short step, and later again from the central path."""
-        if jams not in (1, _JAMMED):
+        if jams.count not in (1, _JAMMED):
             return None
-        box, movable = self.feasible, self._face(x, x.new_zeros(1)) & flags(running, x)
-        if jams == _JAMMED:
+        box, movable = self.feasible, self.movable(x, running)
+        if jams.count == _JAMMED:
             guess, face = central_guess(
                 self.quadratic, self.product, self._shifted, movable, x, gradient
             )
             x, gradient = guess, gradient + self.product(guess - x)
             free = face.where(flags(running, x), free)
-
-        def newton(x: Tensor, gradient: Tensor, free: Tensor, going: Array) -> Tensor:
-            return self.direction(free, -gradient, goal, going, x)[0]
-
+        newton = partial(self.face_step, goal)
         return exchanged(self.product, newton, box, movable, x, gradient, free)
 
     def _shifted(self, free: Tensor, shift: Tensor) -> Multiplier:
