@@ -58,6 +58,7 @@ def conjugate_gradient(
 
     if deflate is not None:
         left.sub_(deflate(solution, left))
+        longest = rhs.new_zeros(len(rhs), 1)
     going = size_within() > goal
     direction = image = curvature = x
     asked, base = 0, len(rhs) + 1  # Two counts come back as the digits of one number.
@@ -71,11 +72,16 @@ def conjugate_gradient(
         if deflate is None:
             direction, image = search, space.rows(product(space.tensor(search)))
         else:
-            direction, image = search, space.rows(deflate(space.tensor(search), left))
+            # Rounding leaves a part of r in the subspace. A step multiplies its correction by the
+            # length, which may be huge, so only as much is made as no step so far would overdo.
+            part = left * longest.reciprocal().nan_to_num_(posinf=0)
+            direction, image = search, space.rows(deflate(space.tensor(search), part))
             slope = space.dot(direction, remainder)
         curvature = space.dot(direction, image)
         length = space.quotient(slope, curvature) * (going & (curvature > 0))
         space.add(x, length, direction)
+        if deflate is not None:
+            longest = longest.maximum(torch.as_tensor(length))
         if stopping.within is None:
             size = space.add_and_dot(remainder, -length, image, factors, squared=True)
         else:

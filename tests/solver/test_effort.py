@@ -80,6 +80,20 @@ def test_exchanges_take_conjugate_gradients_out_of_a_jam(monkeypatch, signed):
     assert count < 0.7 * (len(faces) - count)
 
 
+def test_deflation_keeps_its_pace_where_the_diagonal_far_outweighs_the_rest(monkeypatch):
+    """Without bounds, CG should end in about as many iterations as there are unknowns."""
+    only(monkeypatch, Deflated)
+    A, graph, used = np.kron(blur(20, 3)[1::3], blur(20, 3)[1::3]), dcr.Graph.grid(20, 20), []
+    b, solve = noisy(A @ waves((20, 20), 1)[0]), cg.conjugate_gradient
+    monkeypatch.setattr(
+        descent, "conjugate_gradient", lambda *v: used.append(((r := solve(*v))[2], v[4])) or r
+    )
+    x = dcr.solve(A, b, graph, 1e-5, lower=-np.inf).x
+    expected = np.linalg.solve(hessian(A, graph, 1e-5), b @ A)
+    assert relative_error(x, torch.from_numpy(expected)) < 1e-6
+    assert 0 < sum(count for count, deflate in used if deflate) < 400
+
+
 def test_an_operator_gets_its_batch_as_contiguous_rows(monkeypatch):
     only(monkeypatch, Deflated)
     A, graph = torch.from_numpy(blur(60, 1)), dcr.Graph.lattice(60)
