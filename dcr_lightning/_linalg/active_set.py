@@ -66,6 +66,10 @@ def solve_each(
             report[0, i], report[1, i] = minimize(H, given, limit[i], space)
             for j in range(n):
                 x[i, j], g[i, j] = space.x[j], space.g[j]
+                # An entry that is off its bounds and yet not in the factor depends on the others.
+                loose = given.lower[j] < x[i, j] < given.upper[j] and space.root[j] > 0
+                if loose and not space.factor.inside[j]:
+                    report[1, i] = min(report[1, i], EPS)
             report[2, i] = 1 / _amplification(H, space)
 
 

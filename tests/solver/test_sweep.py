@@ -80,6 +80,7 @@ def test_a_slice_of_the_sweep(first):
         pytest.param([19090017], id="a correction passes a bound by less than rounding"),
         pytest.param([23040043], id="a correction below rounding turns a multiplier"),
         pytest.param([24077671], id="a bound fixes an exact fit of twin columns"),
+        pytest.param([25092317], id="a twin column drops out of the factor, off its bound"),
         pytest.param([945069], id="QR fills the zeros of A"),
         pytest.param([954000, 993194], id="weak edges hold nodes whose sums are fixed"),
     ],
