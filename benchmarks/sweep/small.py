@@ -162,7 +162,7 @@ def _by(route: str) -> Iterator[None]:
     with ExitStack() as stack:
         if route == "large":
             dense = costs.dense
-            stack.enter_context(patch.object(costs, "dense", lambda q: max(dense(q), 1e15)))
+            stack.enter_context(patch.object(costs, "dense", lambda *v: max(dense(*v), 1e15)))
             stack.enter_context(patch.object(single, "_LARGEST", 0))
             stack.enter_context(float64_first())
         elif route == "in torch":
