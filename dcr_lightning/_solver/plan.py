@@ -28,7 +28,7 @@ def plan(
     quadratic: Quadratic,
     pseudoinverse: PseudoinverseLayer | None,
     training: bool = False,
-    free: Callable[[], float] = float,
+    free: Callable[[], float] = lambda: 0.0,
 ) -> Iterator[Stage]:
     """The stages for a flattened problem. An instance leaves at the first that solves it.
 
@@ -40,11 +40,11 @@ def plan(
         yield Stage(Dual, (pseudoinverse._matrix(),))
     dense = Stage(ActiveSet if runs_compiled(quadratic.b) else Cholesky)
     iterative = Nodes if costs.is_local(quadratic) else Deflated
-    if costs.dense(quadratic) < costs.SET_UP:
+    if (dense_time := costs.dense(quadratic)) < costs.SET_UP:
         yield from (dense, Stage(iterative))
         return
     sparse = costs.sparse(quadratic, training), Stage(SparseCholesky)
-    factors = _ranked((costs.dense(quadratic), dense), sparse)
+    factors = _ranked((dense_time, dense), sparse)
     iteration, typical = costs.iterating(quadratic)
     iterates = not factors or typical * iteration < factors[0][0]
     # A compiled cycle is cheap beside a product with P. Elsewhere it is many launches.

@@ -52,7 +52,7 @@ def test_a_blur_takes_fewer_products_with_the_laplacians_help(monkeypatch):
     blur, products = torch.from_numpy(scipy.sparse.kron(line, line).toarray()), []
     A = dcr.Operator(lambda x: products.append(1) or x @ blur.T, lambda y: y @ blur, blur.shape)
     graph, b = dcr.Graph.grid(40, 40), blur @ (2 + randn(1600).abs())
-    monkeypatch.setattr(plan.costs, "dense", lambda _: np.inf)
+    monkeypatch.setattr(plan.costs, "dense", lambda *_: np.inf)
     helped, count = dcr.solve(A, b, graph, 1e-3, lower=-np.inf), len(products)
     monkeypatch.setattr(sharpening, "best_shifts", lambda *_: None)
     products.clear()

@@ -5,8 +5,16 @@ import scipy.optimize
 import torch
 
 import dcr_lightning as dcr
+from dcr_lightning._solver import driver, single
+from dcr_lightning._solver.plan import Stage
 
 EDGE = dcr.Graph.chain(2)
+
+
+def only(monkeypatch, method):
+    """Make that method the whole plan."""
+    monkeypatch.setattr(single, "_LARGEST", 0)
+    monkeypatch.setattr(driver, "plan", lambda *_: [Stage(method)])
 
 
 def tensor(values, **options):

@@ -10,17 +10,10 @@ import torch
 import dcr_lightning as dcr
 from dcr_lightning._linalg import cg
 from dcr_lightning._linalg.ordering import Ordering
-from dcr_lightning._solver import driver, single
 from dcr_lightning._solver.methods import descent
 from dcr_lightning._solver.methods.deflated import Deflated
 from dcr_lightning._solver.methods.sparse import SparseCholesky
-from dcr_lightning._solver.plan import Stage
-from tests.solver.helpers import relative_error
-
-
-def only(monkeypatch, method):
-    monkeypatch.setattr(single, "_LARGEST", 0)
-    monkeypatch.setattr(driver, "plan", lambda *_: [Stage(method)])
+from tests.solver.helpers import only, relative_error
 
 
 def waves(shape, count):

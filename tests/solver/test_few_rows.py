@@ -13,18 +13,15 @@ import dcr_lightning as dcr
 from benchmarks.sweep import few_rows
 from dcr_lightning._linalg.border import BorderedFactor
 from dcr_lightning._linalg.ordering import Ordering
-from dcr_lightning._solver import driver, single
-from dcr_lightning._solver.methods import sparse
-from dcr_lightning._solver.plan import Stage
-from tests.solver.helpers import randn, relative_error
+from dcr_lightning._solver.methods import descent, sparse
+from tests.solver.helpers import only, randn, relative_error
 
 
 @pytest.fixture
 def factors(monkeypatch):
     """Makes the sparse factor the whole plan, and lists the faces that it factors."""
     faces, factor = [], sparse.SparseCholesky._factor
-    monkeypatch.setattr(single, "_LARGEST", 0)
-    monkeypatch.setattr(driver, "plan", lambda *_: [Stage(sparse.SparseCholesky)])
+    only(monkeypatch, sparse.SparseCholesky)
     monkeypatch.setattr(
         sparse.SparseCholesky, "_factor", lambda *given: faces.append(given[2]) or factor(*given)
     )
@@ -151,7 +148,7 @@ def test_a_bad_detour_costs_only_time(monkeypatch, factors, filling):
     A, b, graph = stations(20, 40)
     expected, taken = dcr.solve(A, b, graph, 1e-3).x, []
     monkeypatch.setattr(
-        sparse, "exchanged", lambda *given: taken.append(1) or torch.full_like(given[-2], filling)
+        descent, "exchanged", lambda *given: taken.append(1) or torch.full_like(given[-2], filling)
     )
     assert relative_error(dcr.solve(A, b, graph, 1e-3).x, expected) < 1e-7
     assert taken

@@ -25,6 +25,7 @@ from dcr_lightning._problem import Quadratic
 from dcr_lightning._problem.feasible import Box
 from dcr_lightning._solver.judge import Judge, Marks
 from dcr_lightning._solver.methods.base import Method
+from dcr_lightning._solver.methods.exchange import exchanged
 from dcr_lightning._solver.methods.line_search import Step, projected_search
 from dcr_lightning._sparse import Multiplier
 from dcr_lightning._tensors import flags, read, select_rows
@@ -130,13 +131,18 @@ class Descent(Method):
         """The entries that a detour may change."""
         return self._face(x, x.new_zeros(1)) & flags(running, x)
 
-    def face_step(
-        self, goal: Tensor, x: Tensor, gradient: Tensor, free: Tensor, running: Array
+    def exchange(
+        self, x: Tensor, gradient: Tensor, free: Tensor, goal: Tensor, running: Array
     ) -> Tensor:
-        """Towards the minimiser of a face, for a detour."""
-        if self.spent:
-            return torch.zeros_like(x)
-        return self.direction(free, -gradient, goal, running, x)[0]
+        """The point that exchanges lead to from the face `free`, for a detour."""
+
+        def newton(x: Tensor, gradient: Tensor, free: Tensor, running: Array) -> Tensor:
+            if self.spent:
+                return torch.zeros_like(x)
+            return self.direction(free, -gradient, goal, running, x)[0]
+
+        movable = self.movable(x, running)
+        return exchanged(self.product, newton, self.feasible, movable, x, gradient, free)
 
     def newton_step(self, x: Tensor, gradient: Tensor, lam: Tensor) -> Tensor:
         """By the prepared preconditioner alone. Aᵀλ is a part of the gradient at x."""

@@ -6,7 +6,7 @@ diagonal of H, with a product with the Laplacian if A smooths.
 
 from copy import copy
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -22,7 +22,6 @@ from dcr_lightning._problem import Quadratic
 from dcr_lightning._problem.design import Dense, Sparse
 from dcr_lightning._solver.costs import shares_matrix
 from dcr_lightning._solver.methods.descent import Descent, Jams
-from dcr_lightning._solver.methods.exchange import exchanged
 from dcr_lightning._sparse import Multiplier
 
 _STIFF = 0.5
@@ -85,8 +84,7 @@ class Krylov(Descent):
         """Exchanges, on the CPU. Their steps are inexact, so they are tried again and again."""
         if jams.strain < _STRAIN or self.quadratic.sum_to_one or not runs_compiled(x):
             return None
-        newton, movable = partial(self.face_step, goal), self.movable(x, running)
-        return exchanged(self.product, newton, self.feasible, movable, x, gradient, free)
+        return self.exchange(x, gradient, free, goal, running)
 
     def _cycle(self, system: System | None, free: Tensor) -> Multiplier:
         """With no system, the diagonal."""

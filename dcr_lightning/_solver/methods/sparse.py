@@ -5,7 +5,7 @@ One ordering serves every face, instance and training step.
 
 from collections.abc import Iterable, Iterator
 from copy import copy
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -22,7 +22,6 @@ from dcr_lightning._solver.methods.assembly import assembled, border, is_bordere
 from dcr_lightning._solver.methods.barrier import central_guess
 from dcr_lightning._solver.methods.base import MAX_ENTRIES
 from dcr_lightning._solver.methods.descent import Descent, Jams
-from dcr_lightning._solver.methods.exchange import exchanged
 from dcr_lightning._sparse import Multiplier
 from dcr_lightning._tensors import flags
 
@@ -104,15 +103,13 @@ class SparseCholesky(Descent):
         """Exchanges after the first short step, and later again from the central path."""
         if jams.count not in (1, _JAMMED):
             return None
-        box, movable = self.feasible, self.movable(x, running)
         if jams.count == _JAMMED:
             guess, face = central_guess(
-                self.quadratic, self.product, self._shifted, movable, x, gradient
+                self.quadratic, self.product, self._shifted, self.movable(x, running), x, gradient
             )
             x, gradient = guess, gradient + self.product(guess - x)
             free = face.where(flags(running, x), free)
-        newton = partial(self.face_step, goal)
-        return exchanged(self.product, newton, box, movable, x, gradient, free)
+        return self.exchange(x, gradient, free, goal, running)
 
     def _shifted(self, free: Tensor, shift: Tensor) -> Multiplier:
         own, extra = copy(self), self._diagonal.shape[1] - shift.shape[1]
