@@ -44,20 +44,21 @@ def judge(seed: int) -> Verdict:
 
     smoothing, roots = alpha * graph.laplacian().to_dense().numpy(), np.sqrt(weights[-1])
     x = solution.x[-1].numpy()
-    exact = _from_face(roots[:, None] * A, roots * b[-1], smoothing, x, lower, upper)
+    exact = from_face(roots[:, None] * A, roots * b[-1], smoothing, x, lower, upper)
     error = float(np.linalg.norm(x - exact) / np.linalg.norm(exact))
     return Verdict(label, solution.method, None, error <= 1e-6, error)
 
 
-def _from_face(
-    A: np.ndarray, b: np.ndarray, smoothing: np.ndarray, x: np.ndarray, lower: float, upper: float
-) -> np.ndarray:
+def from_face(
+    A: np.ndarray, b: np.ndarray, smoothing: np.ndarray, x: np.ndarray, lower: float, upper: float,
+    l1: float = 0.0,
+) -> np.ndarray:  # fmt: skip
     """The solution, if a few exchanges from the face of x find it. Otherwise NaN."""
     H, free, x = A.T @ A + smoothing, (lower < x) & (x < upper), x.copy()
     for _ in range(10):
         factor = scipy.linalg.cho_factor(H[np.ix_(free, free)])
         for _ in range(4):
-            gradient = A.T @ (A @ x - b) + smoothing @ x
+            gradient = A.T @ (A @ x - b) + smoothing @ x + l1
             x[free] -= scipy.linalg.cho_solve(factor, gradient[free])
         slack = 1e-14 * (abs(H) @ abs(x))
         pulled = np.where(x == lower, gradient < -slack, gradient > slack)

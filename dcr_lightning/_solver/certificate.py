@@ -18,8 +18,8 @@ from dcr_lightning._solver.methods.base import Method
 from dcr_lightning._tensors import flags, read
 
 _CORRECTIONS = 6
-_GAIN = 1e-5
-"""How far a linear solve here brings its residual down."""
+_PROBED = 1e-5
+"""What a probe leaves of each entry of its noise."""
 _LARGE_CUT = 1e-3
 """A share of a correction's length."""
 _ROUGH = 1e7
@@ -28,18 +28,20 @@ _MEASURABLE = 1e-2
 """Past this amplification times eps, a solve with H says nothing."""
 
 
+def uncertain(judge: Judge) -> Array:
+    """The instances that need the second look."""
+    survey = judge.survey
+    share = np.where(survey.spread | (judge.amplification > _ROUGH), 0.1, 1) * ~_unfit(judge)
+    doubtful = judge.doubtful(share) | judge.may_hide()
+    return doubtful & (judge.marks.residual <= judge.tol) & ~survey.faint
+
+
 def certify(judge: Judge, method: Method, rows: Array) -> Array:
     """Settle those of the method's instances whose x it can show to be right.
 
     Returns those that are beyond any method that forms H.
     """
-    survey, unfit = judge.survey, judge.survey.spread & (not judge.quadratic.is_monotone)
-    rough = judge.amplification > _ROUGH
-    if survey.blind and rough.any():  # Causes may compound, past the bound of each.
-        unfit = unfit | (rough & (np.isnan(judge.measured) | survey.heavy | survey.uneven))
-    share = np.where(survey.spread | rough, 0.1, 1) * ~unfit
-    doubtful = judge.doubtful(share) | judge.may_hide()
-    wanted = (doubtful & (judge.marks.residual <= judge.tol) & ~survey.faint)[rows]
+    survey, unfit, wanted = judge.survey, _unfit(judge), uncertain(judge)[rows]
     if not wanted.any():
         return wanted
     quadratic, (x, gradient) = method.quadratic, judge.start(rows)
@@ -114,11 +116,20 @@ def correction(
     """H⁻¹ remainder on the face, its length, and that of the step that it leaves to take."""
     quadratic = method.quadratic
     remainder = quadratic.feasible.tangent(remainder, free).where(flags(running, free), 0)
-    goal = _GAIN * norm(remainder / quadratic.scale)
+    goal = method.gain * norm(remainder / quadratic.scale)
     step = method.solve_face(free, remainder, goal, running)
     left = quadratic.feasible.tangent(remainder - quadratic.product(step), free)
     length, rest = read(*(norm(v) for v in (step, left / quadratic.scale.square())))
     return step.nan_to_num(0.0, 0.0, 0.0), length, rest
+
+
+def _unfit(judge: Judge) -> Array:
+    """Where no norm can show the error of x."""
+    survey, rough = judge.survey, judge.amplification > _ROUGH
+    unfit = survey.spread & (not judge.quadratic.is_monotone)
+    if survey.blind and rough.any():  # Causes may compound, past the bound of each.
+        return unfit | (rough & (np.isnan(judge.measured) | survey.heavy | survey.uneven))
+    return unfit
 
 
 def _sums(method: Method) -> int:
@@ -133,7 +144,7 @@ def _probe(method: Method, free: Tensor, running: Array) -> Array:
     """
     scale, generator = method.quadratic.scale, torch.Generator().manual_seed(0)
     noise = torch.randn(free.shape[-1], generator=generator, device="cpu").to(scale) + 1
-    z, first = _inverse(method, free, noise, _GAIN, running)
+    z, first = _inverse(method, free, noise, _PROBED, running)
     z = z / norm(z)[:, None].clamp(min=1)
     second = _inverse(method, free, z, 0.1, running & np.isfinite(first))[1]
     return np.where(np.isfinite(first), np.maximum(second, 1), np.inf)

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from dcr_lightning._linalg.compiled import runs_compiled
+from dcr_lightning._linalg.compiled import Array, runs_compiled
 from dcr_lightning._linalg.ordering import factor_cost
 from dcr_lightning._problem import Quadratic
 from dcr_lightning._problem.design import Dense, Sparse
@@ -22,6 +22,10 @@ _BLAS = 0.05
 _LARGEST_DENSE, _LARGEST_CUT = 4096, 3000
 _FACES = 5
 """The factors that a search for the face takes."""
+_JAMMED_FACES, LUMPED_ITERATIONS = 40, 300
+"""What a search that jams takes under `Lumped`."""
+_HEAVY = 10
+"""The squared length of a row, over the mean diagonal of the graph."""
 _NUMERIC = 0.4
 """The share of a first factor's time that is not for its ordering."""
 
@@ -74,15 +78,9 @@ def sparse(quadratic: Quadratic, training: bool = False) -> float:
     # A graph with too many edges to be planar fills in as a band does.
     band = (topology.num_edges > 3 * topology.num_nodes) * float(widths.max()) ** 2 * n / 4
     if isinstance(design, Sparse) and not local:
-        # A row of A is one more node in each cut that it crosses.
-        levels = depth[design.pattern.columns.array]
-        starts = design.offsets[:-1][np.diff(design.offsets) > 0]
-        first, last = (
-            np.bincount(end.reduceat(levels, starts), minlength=len(widths))
-            for end in (np.minimum, np.maximum)
-        )
-        crossing = np.cumsum(first - last)
-        widths, entries = widths + crossing, entries + len(levels) * (1 + crossing.max() / 100)
+        crossing = _crossing(design, depth)  # A row is one more node in each cut that it crosses.
+        widths = widths + crossing
+        entries += design.values.shape[-1] * (1 + crossing.max() / 100)
     if widths.max() > _LARGEST_CUT:
         return math.inf
     # With a mask and q ≥ 0, the maximum principle keeps x off its bounds.
@@ -102,6 +100,38 @@ def sparse(quadratic: Quadratic, training: bool = False) -> float:
         bundled = 1 + (_hessians(quadratic) - 1) / 3
         return ordering + bundled * _NUMERIC * factor + count * 100 * entries
     return count * _FACES * factor if local else ordering + count * _NUMERIC * factor
+
+
+def lumped(quadratic: Quadratic) -> float:
+    """For a search of the face that jams. Infinite unless few rows far outweigh the graph."""
+    if not _is_wide(quadratic) or not quadratic.coupling.weight.any():
+        return math.inf
+    design, (m, n) = quadratic.design.thinned, quadratic.design.shape
+    if (quadratic.data_diagonal.sum(-1) < _HEAVY * m * quadratic.graph_diagonal.mean(-1)).all():
+        return math.inf
+    if isinstance(design, Sparse):
+        readers = np.bincount(design.pattern.columns.array, minlength=n).astype(float)
+        cut = _crossing(design, quadratic.coupling.topology.adjacency.depth).max()
+        fill = min(10.0 * float(cut) ** 3, 0.03 * m**3) * (readers.max() > 1)
+        factor, solve = 10 * readers.sum() + readers @ readers / 4 + fill, 4 * readers.sum()
+    else:
+        factor, solve = m * n * (2 + _BLAS / 2 * m), m * n
+    each = 1e6 + 30 * n + factor + LUMPED_ITERATIONS / _JAMMED_FACES * (1e5 + 15 * n + solve)
+    return len(quadratic.b) * _JAMMED_FACES * each
+
+
+def working_set(quadratic: Quadratic, time: float) -> int:
+    """The largest set that takes about that time, or 0 unless most of x should be on its bounds."""
+    if not _is_wide(quadratic):
+        return 0
+    m, n = quadratic.design.shape
+    if not quadratic.graph_diagonal.any():  # Some answer then has at most m entries off them.
+        time = max(time, min(dense(quadratic), sparse(quadratic)))
+    elif not (quadratic.l1 > 0).all():
+        return 0
+    sizes = np.arange(0, min(2 * m + 128, n // 2, _LARGEST_DENSE), 32)
+    each = 2e6 + 2 * iterating(quadratic)[0] + 3 * _BLAS * sizes**2 * (m + 2.0 * sizes)
+    return int(sizes[(len(quadratic.b) * each < time) & (sizes >= 128)].max(initial=0))
 
 
 def iterating(quadratic: Quadratic) -> tuple[float, int]:
@@ -145,6 +175,22 @@ def deflating(quadratic: Quadratic, size: int) -> float:
     if slow or count * (size**2 + merged) > max(entries, _LARGEST_DENSE**2):
         return math.inf
     return count * (3e5 + forming + size**2 * (3 + _BLAS / 6 * size)) / iteration
+
+
+def _is_wide(quadratic: Quadratic) -> bool:
+    m, n = quadratic.design.shape
+    return shares_matrix(quadratic) and not is_local(quadratic) and 2 * m <= n
+
+
+def _crossing(design: Sparse, depth: Array) -> Array:
+    """How many rows reach across each level of the graph."""
+    levels = depth[design.pattern.columns.array]
+    starts = design.offsets[:-1][np.diff(design.offsets) > 0]
+    first, last = (
+        np.bincount(end.reduceat(levels, starts), minlength=depth.max() + 1)
+        for end in (np.minimum, np.maximum)
+    )
+    return np.cumsum(first - last)
 
 
 def _hessians(quadratic: Quadratic) -> int:

@@ -16,7 +16,7 @@ from dcr_lightning._problem import Quadratic, Solution
 from dcr_lightning._problem.operator import MatrixFree
 from dcr_lightning._problem.solution import default_tolerance, solution_at
 from dcr_lightning._pseudoinverse import PseudoinverseLayer
-from dcr_lightning._solver.certificate import certify, sharpen
+from dcr_lightning._solver.certificate import certify, sharpen, uncertain
 from dcr_lightning._solver.judge import Judge, Monitor, promised_error
 from dcr_lightning._solver.methods.base import Method
 from dcr_lightning._solver.methods.elimination import Elimination
@@ -76,13 +76,14 @@ def minimize(
         if survey.hopeless.any():
             names += elimination.settle(judge, survey.hopeless, cold=True)
         pending = (judge.wants_more() | judge.doubtful()).nonzero()[0]
-        beyond, tried = np.zeros((2, judge.count), bool)
+        beyond, tried, unchecked = np.zeros((3, judge.count), bool)
         training = record is not None and record.training
         planned = stages or plan(quadratic, pseudoinverse, training, judge.face_size)
         for stage in planned if len(pending) else ():
             names.append(stage.method.name)
             for visit in visits_of(stage, quadratic, pending):
                 _rounds(judge, stage, *visit)
+                unchecked[visit.rows] = visit.method.spent or not visit.method.final
                 if not visit.method.spent:
                     sharpen(judge, *visit)
                     beyond[visit.rows] = certify(judge, *visit)
@@ -92,7 +93,10 @@ def minimize(
             if (stuck := judge.is_flat(judge.all) & judge.doubtful() & ~tried).any():
                 names += elimination.settle(judge, stuck, cold=False)
                 tried |= stuck
-            if not len(pending := (judge.wants_more() & ~beyond).nonzero()[0]):
+            wanted = judge.wants_more() & ~beyond
+            if unchecked.any():
+                wanted |= unchecked & uncertain(judge)
+            if not len(pending := wanted.nonzero()[0]):
                 break
         if (doubtful := judge.doubtful() & ~tried).any():
             names += elimination.settle(judge, doubtful, cold=False)

@@ -14,9 +14,11 @@ from dcr_lightning._solver.methods.base import Method
 from dcr_lightning._solver.methods.cholesky import Cholesky
 from dcr_lightning._solver.methods.deflated import Deflated
 from dcr_lightning._solver.methods.dual import Dual
+from dcr_lightning._solver.methods.lumped import Lumped
 from dcr_lightning._solver.methods.nodes import Nodes
 from dcr_lightning._solver.methods.sparse import SparseCholesky
 from dcr_lightning._solver.methods.spectral import Spectral
+from dcr_lightning._solver.methods.working_set import WorkingSet
 
 
 class Stage(NamedTuple):
@@ -43,17 +45,22 @@ def plan(
     if (dense_time := costs.dense(quadratic)) < costs.SET_UP:
         yield from (dense, Stage(iterative))
         return
-    sparse = costs.sparse(quadratic, training), Stage(SparseCholesky)
-    factors = _ranked((dense_time, dense), sparse)
+    others = [
+        (costs.sparse(quadratic, training), Stage(SparseCholesky)),
+        (costs.lumped(quadratic), Stage(Lumped, (10 * costs.LUMPED_ITERATIONS,))),
+    ]
+    factors = _ranked((dense_time, dense), *others)
     iteration, typical = costs.iterating(quadratic)
     iterates = not factors or typical * iteration < factors[0][0]
+    if size := costs.working_set(quadratic, typical * iteration if iterates else factors[0][0]):
+        yield Stage(WorkingSet, (size,))
     # A compiled cycle is cheap beside a product with P. Elsewhere it is many launches.
     offered = pseudoinverse if iterates and not runs_compiled(quadratic.b) else None
     if offered is not None and Spectral.suits(quadratic, offered):
         yield Stage(Spectral, (offered,))
     if factors and iterates:
         yield Stage(iterative, (budget := int(max(typical, factors[0][0] / 2 / iteration)),))
-        factors = _ranked((costs.dense(quadratic, free()), dense), sparse)
+        factors = _ranked((costs.dense(quadratic, free()), dense), *others)
         if (more := int(factors[0][0] / 2 / iteration) - budget) > typical:
             yield Stage(iterative, (more,))
     yield from (stage for _, stage in factors)

@@ -21,6 +21,7 @@ from dcr_lightning._solver.methods.active_set import ActiveSet
 from dcr_lightning._solver.methods.cholesky import Cholesky
 from dcr_lightning._solver.methods.dual import Dual
 from dcr_lightning._solver.methods.krylov import Krylov
+from dcr_lightning._solver.methods.lumped import Lumped
 from dcr_lightning._solver.methods.nodes import Nodes
 from dcr_lightning._solver.methods.sparse import SparseCholesky
 from dcr_lightning._solver.plan import Stage
@@ -33,6 +34,7 @@ STAGES = {
     "sparse-cholesky": Stage(SparseCholesky),
     "nodes": Stage(Nodes),
     "cg": Stage(Krylov),
+    "cg lumped": Stage(Lumped),
     "dual": Stage(Dual, (INVERSE,)),
     "cholesky in torch": Stage(Cholesky),
     "nodes in torch": Stage(Nodes),

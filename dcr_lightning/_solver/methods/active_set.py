@@ -65,7 +65,7 @@ class ActiveSet(Method):
         else:
             x, (rounds, (pivots, probed)) = (
                 guess[0],
-                _run(self._hessian, *guess, lower, upper, limit),
+                run_kernel(self._hessian, *guess, lower, upper, limit),
             )
         judge.iterations[rows] += rounds
         amplification = 1 / np.minimum(pivots, probed)
@@ -84,7 +84,7 @@ class ActiveSet(Method):
     def independent(self, free: Tensor, running: Array) -> Tensor:
         upper, u = np.where(host(free), np.inf, 0), np.zeros(free.shape)
         force = u + np.random.default_rng(0).uniform(1, 2, u.shape[1])
-        _run(self._hessian, u, force, -upper, upper, running.astype(np.int64))
+        run_kernel(self._hessian, u, force, -upper, upper, running.astype(np.int64))
         return torch.from_numpy(u != 0)
 
     def select(self, chosen: Array) -> Self:
@@ -126,7 +126,7 @@ class ActiveSet(Method):
         """x, the rounds, and the least relative pivots² above the least eigenvalues."""
         x = start.numpy().copy()
         if not dual or self._inverse is None:
-            return x, *_run(self._hessian, x, gradient.numpy().copy(), lower, upper, limit)
+            return x, *run_kernel(self._hessian, x, gradient.numpy().copy(), lower, upper, limit)
         unbounded = torch.addmm(start, gradient, self._inverse, alpha=-1).numpy()
         # Each entry heeds the bound that it crosses, or else its lower one. Another round, on H,
         # deals with any that then cross the other.
@@ -140,7 +140,7 @@ class ActiveSet(Method):
             np.where(exists & (~high | pinned), np.inf, 0),
         )
         mu, slack = np.zeros_like(x), unbounded - bound
-        rounds, pivots = _run(self._inverse, mu, slack, *signs, limit * small)
+        rounds, pivots = run_kernel(self._inverse, mu, slack, *signs, limit * small)
         rounds, pivots = (
             np.maximum(rounds, limit * small > 0),
             np.minimum(pivots, self._least_pivot),
@@ -152,7 +152,9 @@ class ActiveSet(Method):
         )
         if small.all():
             return x, rounds, pivots
-        more, others = _run(self._hessian, x, gradient.numpy().copy(), lower, upper, limit * ~small)
+        more, others = run_kernel(
+            self._hessian, x, gradient.numpy().copy(), lower, upper, limit * ~small
+        )
         return x, rounds + more, np.minimum(pivots, others)
 
     @cached_property
@@ -174,9 +176,10 @@ class ActiveSet(Method):
         return inverse if self._least_pivot * _WELL_CONDITIONED > 1 else None
 
 
-def _run(
+def run_kernel(
     matrix: Tensor, x: Array, g: Array, lower: Array, upper: Array, limit: Array
 ) -> tuple[Array, Array]:
+    """Solve in place. Returns the rounds, and the least relative pivots² above the eigenvalues."""
     (count, n), report = x.shape, np.ones((3, len(x)))
     report[0] = 0
     matrices = host(matrix).reshape(-1, n, n)

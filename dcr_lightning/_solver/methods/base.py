@@ -24,6 +24,10 @@ class Method(ABC):
     """Whether finished instances cost as much as the rest, so that it pays to build it anew."""
     exact: bool = False
     """Whether it works with the inverse of H on a face, rounding apart."""
+    gain: ClassVar[float] = 1e-5
+    """How far a correction should bring its residual down."""
+    final: ClassVar[bool] = True
+    """Whether no later method is likely to certify an x that it cannot."""
 
     def __init__(self, quadratic: Quadratic) -> None:
         self.quadratic = quadratic

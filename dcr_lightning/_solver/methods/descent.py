@@ -46,6 +46,8 @@ class Jams:
     """Those since the last detour, each counted by the share of the running instances it held."""
     last: bool = False
     """Whether the last step was one."""
+    missed: bool = False
+    """Whether some instance fell short of the aim of the last detour."""
 
 
 @dataclass
@@ -77,7 +79,8 @@ class _State:
         self.stalled = ~halved * (self.stalled + 1)
         short = (step.length >= 0) & (step.length < 1)
         held = float((short & self.running).sum() / max(self.running.sum(), 1))
-        self.jams = Jams(self.jams.count + (held > 0), self.jams.strain + held, held > 0)
+        jams = self.jams
+        jams.count, jams.strain, jams.last = jams.count + (held > 0), jams.strain + held, held > 0
         self.strikes = np.where(real, 0, self.strikes + np.where(short, 0.05, 1))
         self.lowest = np.fmin(self.lowest, marks.residual)
         # Within the tolerance, the certificate is a surer way on than more steps.
@@ -240,7 +243,6 @@ class Descent(Method):
         if aim is not None:  # Rounding must not leave an entry just short of its bound.
             stretch = (~feasible.interior(aim)).to(x.dtype) * 8 * torch.finfo(x.dtype).eps + 1
             direction, unfinished = (aim - x).mul_(stretch).nan_to_num_(0, 0, 0), True
-            state.jams.strain = 0.0
         elif leap is None:
             direction, unfinished = self.direction(free, -pull, goal, running, x)
         else:
@@ -249,6 +251,8 @@ class Descent(Method):
             self.product, feasible, self.scale, x, pull, direction, free, brief, self._is_open
         )
         state.x, state.gradient = step.x, state.gradient + step.image
+        if aim is not None:
+            state.jams.strain, state.jams.missed = 0.0, bool((running & (step.length < 1)).any())
         if unfinished:
             state.x, state.gradient = self.relax(state.x, state.gradient, state.marks.goal / 5)
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from dcr_lightning._linalg import bundles
 from dcr_lightning._linalg.border import BorderedFactor
 from dcr_lightning._linalg.compiled import Array, host
-from dcr_lightning._linalg.face_factor import SparseFactor
+from dcr_lightning._linalg.face_factor import FaceFactors, SparseFactor
 from dcr_lightning._linalg.threads import for_each
 from dcr_lightning._problem import Quadratic
 from dcr_lightning._solver.costs import is_local
@@ -37,17 +37,22 @@ class SparseCholesky(Descent):
     name = "sparse-cholesky"
     exact = True
 
-    def __init__(self, quadratic: Quadratic) -> None:
-        super().__init__(quadratic)
-        pairs, self._entries, self._diagonal, self._least = assembled(quadratic)
-        topology, size = quadratic.coupling.topology, self._diagonal.shape[1]
-        ordering, rows = topology.adjacency.ordering(pairs, size), size > quadratic.design.shape[1]
-        places = topology.labels.array, topology.adjacency.depth
-        self._faces = ordering.faces_with_rows(*places) if rows else ordering.faces
+    def __init__(self, quadratic: Quadratic, budget: int = 2**62) -> None:
+        super().__init__(quadratic, budget)
+        pairs, entries, self._diagonal, self._least = assembled(quadratic)
+        self._faces, self._entries = self._structure(pairs, entries)
         self._border = border(quadratic)
         self._shared = quadratic.shares_hessian
         self._factors: dict[Key, tuple[Factor, int]] = {}
         """Each with its place in the bundle, if the factor is one."""
+
+    def _structure(self, pairs: Array, entries: Array) -> tuple[FaceFactors, Array]:
+        """What makes the factors, and the entries off the diagonal that they take."""
+        topology, size = self.quadratic.coupling.topology, self._diagonal.shape[1]
+        ordering = topology.adjacency.ordering(pairs, size)
+        if size == self.quadratic.design.shape[1]:
+            return ordering.faces, entries
+        return ordering.faces_with_rows(topology.labels.array, topology.adjacency.depth), entries
 
     @classmethod
     def capacity(cls, quadratic: Quadratic) -> int:
@@ -104,12 +109,16 @@ class SparseCholesky(Descent):
         if jams.count not in (1, _JAMMED):
             return None
         if jams.count == _JAMMED:
-            guess, face = central_guess(
-                self.quadratic, self.product, self._shifted, self.movable(x, running), x, gradient
-            )
-            x, gradient = guess, gradient + self.product(guess - x)
-            free = face.where(flags(running, x), free)
+            x, gradient, free = self._central(x, gradient, free, running)
         return self.exchange(x, gradient, free, goal, running)
+
+    def _central(
+        self, x: Tensor, gradient: Tensor, free: Tensor, running: Array
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The same three at the end of the central path."""
+        given = self.product, self._shifted, self.movable(x, running), x, gradient
+        guess, face = central_guess(self.quadratic, *given)
+        return guess, gradient + self.product(guess - x), face.where(flags(running, x), free)
 
     def _shifted(self, free: Tensor, shift: Tensor) -> Multiplier:
         own, extra = copy(self), self._diagonal.shape[1] - shift.shape[1]
