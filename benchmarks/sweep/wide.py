@@ -35,7 +35,7 @@ def judge(seed: int) -> Verdict:
     alpha = np.square(A).sum(0).mean() / 10 ** rng.uniform(0, 5.5)
     l1 = abs(b @ A).max() * 10 ** rng.uniform(-4, -1) * (rng.random() < 0.6)
     upper = rng.choice([np.inf, np.inf, 0.5]) if l1 or graph else np.inf
-    first = [Stage(WorkingSet, (256,))] * bool(l1 or not graph) + [Stage(Lumped)] * bool(graph)
+    first = [Stage(WorkingSet, (1e8,))] * bool(l1 or not graph) + [Stage(Lumped)] * bool(graph)
 
     def planned(*given: Any) -> Iterator[Stage]:
         yield from first

@@ -26,6 +26,8 @@ _JAMMED_FACES, LUMPED_ITERATIONS = 40, 300
 """What a search that jams takes under `Lumped`."""
 _HEAVY = 10
 """The squared length of a row, over the mean diagonal of the graph."""
+_SINGULAR = 10
+"""How much longer than its estimate a method takes, on faces with more entries than A has rows."""
 _NUMERIC = 0.4
 """The share of a first factor's time that is not for its ordering."""
 
@@ -47,16 +49,17 @@ def dense(quadratic: Quadratic, free: float = 0.0) -> float:
 
     `free` is the size of the face, if that is known.
     """
-    design, (m, n) = quadratic.design, quadratic.design.shape
-    if isinstance(design, Mixing) or (
-        n > _LARGEST_DENSE and not (isinstance(design, Dense) and n <= 4 * m)
-    ):
+    if (forming := _forming(quadratic)) == math.inf:
         return math.inf
-    local = design.has_diagonal_gram
-    forming = n * n * (5 + (0 if local else _BLAS * m))
+    local, n = quadratic.design.has_diagonal_gram, quadratic.design.shape[1]
     # With a mask most entries are free. Otherwise the block of the free or the fixed ones is small.
     solving = 3 * n * n + 2 * _BLAS * (n if local else max(n / 4, free)) ** 3
     return _hessians(quadratic) * forming + len(quadratic.b) * solving
+
+
+def shared_hessian(quadratic: Quadratic) -> float:
+    """To form one dense H for the whole batch. Infinite if there is none."""
+    return _forming(quadratic) if quadratic.shares_hessian else math.inf
 
 
 def sparse(quadratic: Quadratic, training: bool = False) -> float:
@@ -120,18 +123,21 @@ def lumped(quadratic: Quadratic) -> float:
     return len(quadratic.b) * _JAMMED_FACES * each
 
 
-def working_set(quadratic: Quadratic, time: float) -> int:
-    """The largest set that takes about that time, or 0 unless most of x should be on its bounds."""
+def working_set(quadratic: Quadratic, time: float) -> float:
+    """What it may spend before a method of that `time`. 0 unless x should be mostly on bounds."""
     if not _is_wide(quadratic):
         return 0
-    m, n = quadratic.design.shape
     if not quadratic.graph_diagonal.any():  # Some answer then has at most m entries off them.
-        time = max(time, min(dense(quadratic), sparse(quadratic)))
-    elif not (quadratic.l1 > 0).all():
-        return 0
-    sizes = np.arange(0, min(2 * m + 128, n // 2, _LARGEST_DENSE), 32)
-    each = 2e6 + 2 * iterating(quadratic)[0] + 3 * _BLAS * sizes**2 * (m + 2.0 * sizes)
-    return int(sizes[(len(quadratic.b) * each < time) & (sizes >= 128)].max(initial=0))
+        return _SINGULAR * time
+    return time * bool((quadratic.l1 > 0).all())
+
+
+def working_round(quadratic: Quadratic, size: int) -> float:
+    """For one instance and a set of that size."""
+    m, n = quadratic.design.shape
+    block = 3 * m * size + _BLAS * size**2 * (m + 2.0 * size)
+    scan = 3e5 + 20 * n + 0.5 * quadratic.design.values.numel()
+    return scan + block if size <= _LARGEST_DENSE and m * size <= _LARGEST_DENSE**2 else math.inf
 
 
 def iterating(quadratic: Quadratic) -> tuple[float, int]:
@@ -177,18 +183,27 @@ def deflating(quadratic: Quadratic, size: int) -> float:
     return count * (3e5 + forming + size**2 * (3 + _BLAS / 6 * size)) / iteration
 
 
+def _forming(quadratic: Quadratic) -> float:
+    design, (m, n) = quadratic.design, quadratic.design.shape
+    if isinstance(design, Mixing) or (
+        n > _LARGEST_DENSE and not (isinstance(design, Dense) and n <= 4 * m)
+    ):
+        return math.inf
+    return n * n * (5 + (0 if design.has_diagonal_gram else _BLAS * m))
+
+
 def _is_wide(quadratic: Quadratic) -> bool:
     m, n = quadratic.design.shape
     return shares_matrix(quadratic) and not is_local(quadratic) and 2 * m <= n
 
 
 def _crossing(design: Sparse, depth: Array) -> Array:
-    """How many rows reach across each level of the graph."""
+    """How many rows reach across each level. One between adjacent levels is cut with them."""
     levels = depth[design.pattern.columns.array]
     starts = design.offsets[:-1][np.diff(design.offsets) > 0]
+    ends = np.stack([end.reduceat(levels, starts) for end in (np.minimum, np.maximum)])
     first, last = (
-        np.bincount(end.reduceat(levels, starts), minlength=depth.max() + 1)
-        for end in (np.minimum, np.maximum)
+        np.bincount(end, minlength=depth.max() + 1) for end in ends[:, ends[1] > ends[0] + 1]
     )
     return np.cumsum(first - last)
 

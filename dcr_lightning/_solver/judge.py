@@ -214,8 +214,10 @@ class Judge:
         return more & np.isnan(self._settled)
 
     def face_size(self) -> float:
-        """The mean number of entries off their bounds."""
-        return int(self.quadratic.feasible.interior(self.best.x).sum()) / self.count
+        """The mean number of entries off their bounds, in the instances that have taken a step."""
+        sizes = read(self.quadratic.feasible.interior(self.best.x).sum(-1))[0]
+        moved = self.iterations > 0
+        return float(sizes[moved].sum()) / max(int(moved.sum()), 1)
 
     def is_flat(self, rows: Array) -> Array:
         """Where a factor has found the face to be all but singular."""

@@ -52,8 +52,10 @@ def plan(
     factors = _ranked((dense_time, dense), *others)
     iteration, typical = costs.iterating(quadratic)
     iterates = not factors or typical * iteration < factors[0][0]
-    if size := costs.working_set(quadratic, typical * iteration if iterates else factors[0][0]):
-        yield Stage(WorkingSet, (size,))
+    if time := costs.working_set(quadratic, typical * iteration if iterates else factors[0][0]):
+        yield Stage(WorkingSet, (time,))
+        if free() and costs.shared_hessian(quadratic) < math.inf:  # Its answers show small faces.
+            yield dense
     # A compiled cycle is cheap beside a product with P. Elsewhere it is many launches.
     offered = pseudoinverse if iterates and not runs_compiled(quadratic.b) else None
     if offered is not None and Spectral.suits(quadratic, offered):

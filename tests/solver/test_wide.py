@@ -1,5 +1,7 @@
 """Far fewer rows than unknowns: the working set, and `cg` with the rows in its preconditioner."""
 
+import math
+
 import numpy as np
 import pytest
 import scipy.optimize
@@ -8,7 +10,7 @@ import torch
 
 import dcr_lightning as dcr
 from benchmarks.sweep import wide
-from dcr_lightning._solver import adjoint, driver, single
+from dcr_lightning._solver import adjoint, costs, driver, single
 from dcr_lightning._solver.methods import descent, working_set
 from dcr_lightning._solver.methods.active_set import ActiveSet
 from dcr_lightning._solver.methods.krylov import Krylov
@@ -56,7 +58,7 @@ def violation(A, b, graph, alpha, x, l1=0.0):
 
 @either_storage
 def test_a_working_set_gives_values_and_gradients(monkeypatch, stored):
-    planned(monkeypatch, Stage(WorkingSet, (128,)))
+    planned(monkeypatch, Stage(WorkingSet, (math.inf,)))
     monkeypatch.setattr(adjoint, "plan", lambda *_: pytest.fail("the forward method was not kept"))
     (A, b, _), graph = few_causes(40, 400, count=3), dcr.Graph.grid(20, 20)
     weights, alpha = randn(3, 40).abs() + 0.1, randn(3).abs() / 50
@@ -72,7 +74,8 @@ def test_a_working_set_gives_values_and_gradients(monkeypatch, stored):
 
 @pytest.mark.parametrize("penalty", PENALTIES)
 def test_a_working_set_takes_every_term(monkeypatch, penalty):
-    planned(monkeypatch, Stage(WorkingSet, (99,)))
+    planned(monkeypatch, Stage(WorkingSet, (math.inf,)))
+    monkeypatch.setattr(costs, "shared_hessian", lambda _: math.inf)
     monkeypatch.setattr(working_set, "_NEWCOMERS", 2)
     for seed, (bounds, ridge) in enumerate([("pins", True), ("box", False)]):
         graph, terms = drawn(penalty, bounds, ridge, (12,), seed)
@@ -80,15 +83,16 @@ def test_a_working_set_takes_every_term(monkeypatch, penalty):
 
 
 def test_a_working_set_keeps_to_max_iter(monkeypatch):
-    planned(monkeypatch, Stage(WorkingSet, (128,)))
+    planned(monkeypatch, Stage(WorkingSet, (math.inf,)))
     A, b, _ = few_causes(40, 400)
     early = [dcr.solve(A, b, None, l1=0.02, max_iter=k, strict=False) for k in range(3)]
     assert [(int(s.iterations), bool(s.converged)) for s in early] == [(k, False) for k in range(3)]
     assert early[0].objective > early[1].objective > early[2].objective
 
 
-def test_a_set_that_grows_too_large_leaves_the_rest_of_the_batch(monkeypatch, visited):
-    planned(monkeypatch, Stage(WorkingSet, (128,)), Stage(ActiveSet))
+def test_a_set_that_takes_too_long_leaves_the_rest_of_the_batch(monkeypatch, visited):
+    planned(monkeypatch, Stage(WorkingSet, (1e7,)), Stage(ActiveSet))
+    monkeypatch.setattr(costs, "shared_hessian", lambda _: math.inf)
     (A, b, _), graph = few_causes(40, 400, count=3), dcr.Graph.grid(20, 20)
     l1, sizes, build = torch.tensor([0.05, 1e-6, 0.05]).double(), [], ActiveSet.__init__
     monkeypatch.setattr(ActiveSet, "__init__", lambda m, q: sizes.append(len(q.b)) or build(m, q))
@@ -96,6 +100,24 @@ def test_a_set_that_grows_too_large_leaves_the_rest_of_the_batch(monkeypatch, vi
     assert (visited, sizes) == ([WorkingSet, ActiveSet], [2])
     for x, own, weight in zip(s.x, b, l1, strict=True):
         assert relative_error(x, scipy_solution(A, own, graph, 0.01, l1=weight)) < 1e-7
+
+
+def test_a_large_batch_of_sparse_answers_goes_on_with_the_whole_hessian(visited):
+    A, b, _ = few_causes(100, 1000, count=300)
+    x = dcr.solve(A, b, None, l1=0.1).x
+    assert visited == [WorkingSet, ActiveSet]
+    assert torch.minimum(x, (x @ A.T - b) @ A + 0.1).abs().max() < 1e-10
+
+
+def test_differences_between_neighbours_do_not_widen_the_cuts(visited):
+    graph = dcr.Graph.grid(150, 150)
+    nodes = scipy.sparse.eye_array(graph.num_nodes, format="csr")
+    tails, heads = graph.edge_index.numpy()
+    A = scipy.sparse.vstack([nodes[tails] - nodes[heads], nodes[:1]]).tocsr()
+    b = A @ (2 + np.sin(np.arange(graph.num_nodes) / 3000))
+    x = dcr.solve(A, b, graph, 1e-3).x
+    assert visited[-1] is SparseCholesky
+    assert violation(A, b, graph, 1e-3, x) < 1e-10
 
 
 def test_a_network_lasso_needs_only_the_working_set(visited):
@@ -143,10 +165,10 @@ def test_a_volume_from_block_means_needs_no_factor_of_the_graph(visited):
     assert violation(A, b, graph, 1e-9, s.x) < 1e-12
 
 
-@pytest.mark.parametrize("first", [Stage(Lumped), Stage(WorkingSet, (600,))])
+@pytest.mark.parametrize("first", [Stage(Lumped), Stage(WorkingSet, (math.inf,))])
 def test_what_they_cannot_certify_goes_on_to_a_factor(monkeypatch, visited, first):
     planned(monkeypatch, first, Stage(SparseCholesky))
-    monkeypatch.setattr(Lumped, "solve_face", lambda _, free, v, *rest: 0 * v)
+    monkeypatch.setattr(first.method, "solve_face", lambda _, free, v, *rest: 0 * v)
     A, b, graph = block_means(8)
     assert dcr.solve(A, b, graph, 1e-13).error < 1e-6
     assert visited == [first.method, SparseCholesky]

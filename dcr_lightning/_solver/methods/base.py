@@ -26,7 +26,7 @@ class Method(ABC):
     """Whether it works with the inverse of H on a face, rounding apart."""
     gain: ClassVar[float] = 1e-5
     """How far a correction should bring its residual down."""
-    final: ClassVar[bool] = True
+    final: bool = True
     """Whether no later method is likely to certify an x that it cannot."""
 
     def __init__(self, quadratic: Quadratic) -> None:

@@ -16,6 +16,7 @@ from dcr_lightning._linalg.products import weighted_gram
 from dcr_lightning._linalg.updated_factor import DEPENDENT
 from dcr_lightning._problem import Quadratic
 from dcr_lightning._problem.design import Sparse
+from dcr_lightning._solver import costs
 from dcr_lightning._solver.judge import Judge
 from dcr_lightning._solver.methods.active_set import ActiveSet, run_kernel
 from dcr_lightning._solver.methods.base import Method
@@ -25,41 +26,61 @@ _NEWCOMERS = 64
 
 
 class WorkingSet(Method):
-    """It has one try. At the first instance whose set outgrows `largest`, it leaves the rest."""
+    """It leaves the rest of the batch once an instance needs more than its share of the `time`.
+
+    So it does once it has spent as much as the whole H would take, if the batch could share that.
+    """
 
     name = ActiveSet.name
+    exact = True
 
-    def __init__(self, quadratic: Quadratic, largest: int) -> None:
+    def __init__(self, quadratic: Quadratic, time: float) -> None:
         super().__init__(quadratic)
-        self._largest, self._tried = largest, False
+        self._share, self._spent = time / len(quadratic.b), False
+        self._used, self._whole = 0.0, costs.shared_hessian(quadratic)
+        self.final = not quadratic.graph_diagonal.any()  # A larger face would be singular.
 
     @property
     def spent(self) -> bool:
-        return self._tried
+        return self._spent
 
     def improve(self, judge: Judge, rows: Array, running: Array) -> tuple[Tensor, Array]:
         x, gradient = (v.clone() for v in judge.start(rows))
-        self._tried, limits = True, judge.steps_left(rows)
+        limits = judge.steps_left(rows)
         for i in running.nonzero()[0].tolist():
-            found = self._descend(self._instance(i), x[i : i + 1], gradient[i : i + 1], limits[i])
-            if found is None:
+            given = self._instance(i), x[i : i + 1], gradient[i : i + 1], limits[i]
+            if (i and self._used > self._whole) or (found := self._descend(*given)) is None:
+                self._spent = True
                 break
             x[i], rounds, amplification = found
             judge.iterations[rows[i]] += rounds
             judge.observe(rows[i : i + 1], amplification)
+            # After an exact fit, rounding alone lets in a column that depends on the others.
+            judge.measured[rows[i]] = amplification[0] if amplification * DEPENDENT < 1 else np.nan
         return x, np.zeros_like(running)
 
     def solve_face(self, free: Tensor, v: Tensor, goal: Tensor, running: Array) -> Tensor:
-        u, endless = np.zeros(v.shape), np.full((1, 1), np.inf)
-        for i in running.nonzero()[0].tolist():
-            if len(chosen := np.flatnonzero(host(free[i]))) > self._largest:
-                u[i] = np.nan
-            elif len(chosen):
-                own, upper = u[i, chosen][None], endless.repeat(len(chosen), 1)
-                block, force = self._block(self._instance(i), chosen), -host(v[i])[chosen][None]
-                _, (pivots, _) = run_kernel(block, own, force, -upper, upper, np.ones(1, np.int64))
-                u[i, chosen] = np.nan if pivots[0] < DEPENDENT else own[0]
+        u, pivots = self._on_faces(free, host(v), running)
+        u[pivots < DEPENDENT] = np.nan
         return torch.from_numpy(u)
+
+    def independent(self, free: Tensor, running: Array) -> Tensor:
+        force = np.broadcast_to(np.random.default_rng(0).uniform(1, 2, free.shape[1]), free.shape)
+        return torch.from_numpy(self._on_faces(free, force, running)[0] != 0)
+
+    def _on_faces(self, free: Tensor, v: Array, running: Array) -> tuple[Array, Array]:
+        """H⁻¹v and the least relative pivots². Both are 0 on a face that would take too long."""
+        u, pivots = np.zeros(v.shape), np.ones(len(v))
+        for i in running.nonzero()[0].tolist():
+            instance, chosen = self._instance(i), np.flatnonzero(host(free[i]))
+            if costs.working_round(instance, len(chosen)) > self._share:
+                pivots[i] = 0
+            elif len(chosen):
+                own, upper = u[i, chosen][None], np.full((1, len(chosen)), np.inf)
+                given = own, -v[i, chosen][None], -upper, upper, np.ones(1, np.int64)
+                pivots[i] = run_kernel(self._block(instance, chosen), *given)[1][0, 0]
+                u[i, chosen] = own[0]
+        return u, pivots
 
     def _descend(
         self, own: Quadratic, x: Tensor, gradient: Tensor, limit: int
@@ -67,16 +88,18 @@ class WorkingSet(Method):
         """The solution, the kernel's rounds and the amplification, for a batch of one."""
         box, x, rounds, amplification = own.feasible, x.clone(), 0, np.ones(1)
         point, (lower, upper) = x.numpy(), (bound.expand_as(x).numpy() for bound in box.bounds(x))
-        rounding, chosen = (EPS * own.gauge.data.item()) ** 2, np.arange(0)
+        rounding, chosen, before = (EPS * own.gauge.data.item()) ** 2, np.arange(0), self._used
         while rounds < limit:
             inside, pull = host(box.interior(x)), host(gradient / own.scale)
             urge = np.where(lower == upper, -np.inf, np.where(point == upper, pull, -pull))
             urge[inside] = np.inf
             if not (np.delete(urge, chosen) > 0).any():
                 break
-            if (count := int(inside.sum())) + _NEWCOMERS > self._largest:
+            count = int(inside.sum())
+            size = min(count + max(count, _NEWCOMERS), urge.size)
+            self._used += costs.working_round(own, size)
+            if self._used - before > self._share:
                 return None
-            size = min(count + max(count, _NEWCOMERS), self._largest, urge.size)
             chosen = np.sort(np.argpartition(-urge[0], size - 1)[:size])
             whole = point, host(gradient), lower, upper
             part, slope, low, high = (v.take(chosen, 1) for v in whole)
