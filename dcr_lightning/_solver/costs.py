@@ -81,8 +81,9 @@ def sparse(quadratic: Quadratic, training: bool = False) -> float:
     # A graph with too many edges to be planar fills in as a band does.
     band = (topology.num_edges > 3 * topology.num_nodes) * float(widths.max()) ** 2 * n / 4
     if isinstance(design, Sparse) and not local:
-        crossing = _crossing(design, depth)  # A row is one more node in each cut that it crosses.
-        widths = widths + crossing
+        # A row is one more node in each cut that it crosses, unless the whole level holds it.
+        crossing, within = _crossing(design, depth)
+        widths = np.minimum(widths + within, k * np.bincount(depth)) + crossing
         entries += design.values.shape[-1] * (1 + crossing.max() / 100)
     if widths.max() > _LARGEST_CUT:
         return math.inf
@@ -114,18 +115,19 @@ def lumped(quadratic: Quadratic) -> float:
         return math.inf
     if isinstance(design, Sparse):
         readers = np.bincount(design.pattern.columns.array, minlength=n).astype(float)
-        cut = _crossing(design, quadratic.coupling.topology.adjacency.depth).max()
-        fill = min(10.0 * float(cut) ** 3, 0.03 * m**3) * (readers.max() > 1)
+        cuts = np.add(*_crossing(design, quadratic.coupling.topology.adjacency.depth))
+        cut = float(cuts.max()) * (readers.max() > 1)
+        fill = min(10 * cut**3, 0.03 * m**3)
         factor, solve = 10 * readers.sum() + readers @ readers / 4 + fill, 4 * readers.sum()
     else:
-        factor, solve = m * n * (2 + _BLAS / 2 * m), m * n
+        cut, factor, solve = m, m * n * (2 + _BLAS / 2 * m), m * n
     each = 1e6 + 30 * n + factor + LUMPED_ITERATIONS / _JAMMED_FACES * (1e5 + 15 * n + solve)
-    return len(quadratic.b) * _JAMMED_FACES * each
+    return len(quadratic.b) * _JAMMED_FACES * each if cut <= _LARGEST_CUT else math.inf
 
 
 def working_set(quadratic: Quadratic, time: float) -> float:
     """What it may spend before a method of that `time`. 0 unless x should be mostly on bounds."""
-    if not _is_wide(quadratic):
+    if not _is_wide(quadratic) or _forming(quadratic) < SET_UP:
         return 0
     if not quadratic.graph_diagonal.any():  # Some answer then has at most m entries off them.
         return _SINGULAR * time
@@ -197,15 +199,14 @@ def _is_wide(quadratic: Quadratic) -> bool:
     return shares_matrix(quadratic) and not is_local(quadratic) and 2 * m <= n
 
 
-def _crossing(design: Sparse, depth: Array) -> Array:
-    """How many rows reach across each level. One between adjacent levels is cut with them."""
-    levels = depth[design.pattern.columns.array]
-    starts = design.offsets[:-1][np.diff(design.offsets) > 0]
-    ends = np.stack([end.reduceat(levels, starts) for end in (np.minimum, np.maximum)])
-    first, last = (
-        np.bincount(end, minlength=depth.max() + 1) for end in ends[:, ends[1] > ends[0] + 1]
-    )
-    return np.cumsum(first - last)
+def _crossing(design: Sparse, depth: Array) -> tuple[Array, Array]:
+    """For each level, the rows that reach across it, and those within it and the next."""
+    levels, size = depth[design.pattern.columns.array], depth.max() + 1
+    starts = design.offsets[:-1][(lengths := np.diff(design.offsets)) > 0]
+    first, last = (end.reduceat(levels, starts) for end in (np.minimum, np.maximum))
+    far = last > first + 1
+    change = np.bincount(first[far], minlength=size) - np.bincount(last[far], minlength=size)
+    return change.cumsum(), np.bincount(first[~far & (lengths[lengths > 0] > 1)], minlength=size)
 
 
 def _hessians(quadratic: Quadratic) -> int:

@@ -120,6 +120,15 @@ def test_differences_between_neighbours_do_not_widen_the_cuts(visited):
     assert violation(A, b, graph, 1e-3, x) < 1e-10
 
 
+def test_rows_within_the_leaves_of_a_star_get_no_factor(visited):
+    n = 6000
+    A = scipy.sparse.random_array((2 * n, n), density=5 / n, rng=0, format="csr")
+    b, graph = randn(2 * n).numpy(), dcr.Graph.from_edges([[0] * (n - 1), list(range(1, n))])
+    x = dcr.solve(A, b, graph, 1e-2).x
+    assert SparseCholesky not in visited
+    assert violation(A, b, graph, 1e-2, x) < 1e-9
+
+
 def test_a_network_lasso_needs_only_the_working_set(visited):
     (A, b, _), graph = few_causes(100, 4096), dcr.Graph.lattice(16, 16, 16)
     x = dcr.solve(A, b[0], graph, 1e-3, l1=0.1).x
