@@ -108,11 +108,9 @@ def sparse(quadratic: Quadratic, training: bool = False) -> float:
 
 def lumped(quadratic: Quadratic) -> float:
     """For a search of the face that jams. Infinite unless few rows far outweigh the graph."""
-    if not _is_wide(quadratic) or not quadratic.coupling.weight.any():
+    if not _rows_outweigh(quadratic) or _is_curved(quadratic):
         return math.inf
     design, (m, n) = quadratic.design.thinned, quadratic.design.shape
-    if (quadratic.data_diagonal.sum(-1) < _HEAVY * m * quadratic.graph_diagonal.mean(-1)).all():
-        return math.inf
     if isinstance(design, Sparse):
         readers = np.bincount(design.pattern.columns.array, minlength=n).astype(float)
         cuts = np.add(*_crossing(design, quadratic.coupling.topology.adjacency.depth))
@@ -131,7 +129,7 @@ def working_set(quadratic: Quadratic, time: float) -> float:
         return 0
     if not quadratic.graph_diagonal.any():  # Some answer then has at most m entries off them.
         return _SINGULAR * time
-    return time * bool((quadratic.l1 > 0).all())
+    return time / 2 * bool((quadratic.l1 > 0).all())
 
 
 def working_round(quadratic: Quadratic, size: int) -> float:
@@ -143,7 +141,7 @@ def working_round(quadratic: Quadratic, size: int) -> float:
 
 
 def iterating(quadratic: Quadratic) -> tuple[float, int]:
-    """The time of an iteration, and how many a well-conditioned problem takes."""
+    """The time of an iteration, and how many it takes if nothing else is ill-conditioned."""
     design, count, (m, n) = quadratic.design, len(quadratic.b), quadratic.design.shape
     k = design.channels
     graph = k * 2 * quadratic.coupling.topology.num_edges + (4 + k) * n
@@ -161,8 +159,8 @@ def iterating(quadratic: Quadratic) -> tuple[float, int]:
         and (quadratic.graph_diagonal.sum(-1) > quadratic.data_diagonal.sum(-1) / 2).any()
     )
     # Constants on aggregates are no coarse space for curvature, so a cycle leaves it stiff.
-    curved = isinstance(quadratic.penalty, Squared | Matrix)
-    return 2e5 + gram + (10 if stiff else 2) * graph * count, 400 if stiff and curved else 100
+    typical = 400 if stiff and _is_curved(quadratic) else 300 if _rows_outweigh(quadratic) else 100
+    return 2e5 + gram + (10 if stiff else 2) * graph * count, typical
 
 
 def deflating(quadratic: Quadratic, size: int) -> float:
@@ -192,6 +190,18 @@ def _forming(quadratic: Quadratic) -> float:
     ):
         return math.inf
     return n * n * (5 + (0 if design.has_diagonal_gram else _BLAS * m))
+
+
+def _is_curved(quadratic: Quadratic) -> bool:
+    return isinstance(quadratic.penalty, Squared | Matrix)
+
+
+def _rows_outweigh(quadratic: Quadratic) -> bool:
+    """Whether A is wide, and a graph holds its null space far more weakly than it does the rest."""
+    if not _is_wide(quadratic) or not quadratic.coupling.weight.any():
+        return False
+    row = quadratic.data_diagonal.sum(-1) / quadratic.design.shape[0]
+    return bool((row >= _HEAVY * quadratic.graph_diagonal.mean(-1)).any())
 
 
 def _is_wide(quadratic: Quadratic) -> bool:
