@@ -12,6 +12,7 @@ from torch import Tensor
 from dcr_lightning._linalg.compiled import Array
 from dcr_lightning._linalg.updated_factor import DEPENDENT
 from dcr_lightning._linalg.vectors import norm
+from dcr_lightning._problem import Quadratic
 from dcr_lightning._solver.dependence import left_open
 from dcr_lightning._solver.judge import Judge
 from dcr_lightning._solver.methods.base import Method
@@ -69,6 +70,7 @@ def certify(judge: Judge, method: Method, rows: Array) -> Array:
         # Bounds may yet fix it, if few entries are off them. So it must be right on its own face.
         inexact = measured * judge.marks.step[rows] > judge.promise / 10
         singular &= ~(inexact | (survey.heavy | survey.spread)[rows])
+        singular &= _fits_each_row(quadratic, x, judge.promise / 100)
         judge.settle(rows[singular], np.inf)
         wanted &= ~singular
 
@@ -130,6 +132,16 @@ def _unfit(judge: Judge) -> Array:
     if survey.blind and rough.any():  # Causes may compound, past the bound of each.
         return unfit | (rough & (np.isnan(judge.measured) | survey.heavy | survey.uneven))
     return unfit
+
+
+def _fits_each_row(quadratic: Quadratic, x: Tensor, share: float) -> Array:
+    """To that share of the row's own size, since the misfit of a light one is lost in f."""
+    generator = torch.Generator().manual_seed(0)
+    noise = torch.randn(x.shape[-1], generator=generator, device="cpu").to(x)
+    design, b = quadratic.design, quadratic.b
+    size = b.abs() + design.apply(noise * x.abs().amax(-1, keepdim=True)).abs()
+    missed = ((design.apply(x) - b).abs() > share * size) & (quadratic.weights > 0)
+    return read(missed.any(-1))[0] == 0
 
 
 def _sums(method: Method) -> int:

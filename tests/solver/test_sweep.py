@@ -3,10 +3,12 @@
 import math
 from unittest.mock import patch
 
+import numpy as np
 import pytest
 
+import dcr_lightning as dcr
 from benchmarks import sweep
-from benchmarks.sweep import large, positive
+from benchmarks.sweep import large, oracle, positive
 from dcr_lightning._solver.exact import Exact
 from dcr_lightning._solver.methods.descent import Descent
 
@@ -81,6 +83,7 @@ def test_a_slice_of_the_sweep(first):
         pytest.param([23040043], id="a correction below rounding turns a multiplier"),
         pytest.param([24077671], id="a bound fixes an exact fit of twin columns"),
         pytest.param([25092317], id="a twin column drops out of the factor, off its bound"),
+        pytest.param([27000749], id="heavy rows fit exactly, and hide the misfit of a light one"),
         pytest.param([945069], id="QR fills the zeros of A"),
         pytest.param([954000, 993194], id="weak edges hold nodes whose sums are fixed"),
     ],
@@ -103,10 +106,24 @@ def test_elimination_takes_the_time_that_the_answer_needs(seed):
     assert verdict.method.endswith("elimination")
 
 
+@pytest.mark.usefixtures("no_elimination")
 def test_a_corner_of_a_segment_of_solutions_does_not_count_as_fixed():
     """Six rows fit seven columns exactly, and entry 0 may be anything from 0 to 0.1."""
     verdict = sweep.judge(19037509)
     assert (verdict.right, verdict.error) == (True, None)
+
+
+@pytest.mark.usefixtures("either_way")
+def test_heavy_rows_that_fit_exactly_do_not_make_x_open():
+    """Three rows are constraints. The two others, which cannot be fitted, still fix x."""
+    A = np.exp(-(np.subtract.outer(np.linspace(0, 1, 5), np.linspace(0, 1, 7)) ** 2) / 0.3)
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        b = A @ rng.random(7) + [0, 0, 0, 0.1, -0.1]
+        w, bounds = np.array([1e22] * 3 + [1] * 2), (np.zeros(7), np.full(7, np.inf))
+        problem = oracle.Small(A, b, w, np.zeros((2, 0), int), b[:0], 0, *bounds, penalty="none")
+        x = dcr.solve(A, b, None, weights=w).x.numpy()
+        np.testing.assert_allclose(x, oracle.solved(problem, x).x, atol=1e-6)
 
 
 def test_long_numbers_follow_an_x_whose_last_digits_a_heavy_row_magnifies():
