@@ -17,6 +17,8 @@ from dcr_lightning._problem.penalty import Matrix, Squared
 
 SET_UP = 3e6
 """What any method but the dense one takes at the least."""
+REPAYS_INVERSE = 8
+"""The instances from which the inverse of a dense H pays."""
 _BLAS = 0.05
 """A multiplication within a product of matrices."""
 _LARGEST_DENSE, _LARGEST_CUT = 4096, 3000
@@ -159,7 +161,10 @@ def iterating(quadratic: Quadratic) -> tuple[float, int]:
         and (quadratic.graph_diagonal.sum(-1) > quadratic.data_diagonal.sum(-1) / 2).any()
     )
     # Constants on aggregates are no coarse space for curvature, so a cycle leaves it stiff.
-    typical = 400 if stiff and _is_curved(quadratic) else 300 if _rows_outweigh(quadratic) else 100
+    typical = 400 if stiff and _is_curved(quadratic) else 100
+    # A small batch keeps its hope of few, since only a trial shows what a dense factor would cost.
+    if _rows_outweigh(quadratic) and (count >= REPAYS_INVERSE or dense(quadratic) == math.inf):
+        typical = max(typical, 300)
     return 2e5 + gram + (10 if stiff else 2) * graph * count, typical
 
 

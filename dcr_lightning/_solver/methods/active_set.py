@@ -22,14 +22,13 @@ from dcr_lightning._linalg.compiled import Array, host
 from dcr_lightning._linalg.splitting import Splitting
 from dcr_lightning._linalg.updated_factor import DEPENDENT
 from dcr_lightning._problem import Quadratic
+from dcr_lightning._solver.costs import REPAYS_INVERSE
 from dcr_lightning._solver.judge import Judge
 from dcr_lightning._solver.methods.base import MAX_ENTRIES, Method
 from dcr_lightning._tensors import select_rows
 
 _WELL_CONDITIONED = 1e4
 """The largest diag(G) diag(H) at which x from the dual seldom needs refining."""
-_REPAYS_INVERSE = 8
-"""The instances from which G pays."""
 _SAMPLE, _REPAYS_SAMPLE = 8, 256
 _STEPS, _STEPS_PER_MISS = (20, 40, 80, 160), 50
 """Of splitting. A wrong entry costs so many, times the square of the share that is free."""
@@ -160,7 +159,7 @@ class ActiveSet(Method):
     @cached_property
     def _cholesky(self) -> tuple[Tensor, float]:
         """The upper factor of a shared H, and the largest diag(H) over its squared pivots."""
-        if self._hessian.ndim > 2 or len(self.quadratic.b) < _REPAYS_INVERSE:
+        if self._hessian.ndim > 2 or len(self.quadratic.b) < REPAYS_INVERSE:
             return self._hessian, np.inf
         factor, failed = torch.linalg.cholesky_ex(self._hessian.T, upper=True)
         ratio = (self._hessian.diagonal() / factor.diagonal() ** 2).max().item()
