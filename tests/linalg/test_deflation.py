@@ -83,7 +83,7 @@ def iterations(monkeypatch):
         return result
 
     monkeypatch.setattr(descent, "conjugate_gradient", counted)
-    for factor in "dense", "sparse":
+    for factor in "dense", "sparse", "lumped":
         monkeypatch.setattr(costs, factor, lambda *_: np.inf)
     return calls
 

@@ -101,7 +101,7 @@ def test_long_rows_take_fewer_products_with_a_part_of_their_diagonal(
         return product(method, vector)
 
     monkeypatch.setattr(krylov.Krylov, "product", counted)
-    for rival in "dense", "sparse", "deflating":
+    for rival in "dense", "sparse", "lumped", "deflating":
         monkeypatch.setattr(plan.costs, rival, lambda *_: np.inf)
     x = dcr.solve(A, b, graph, alpha).x
     gradient = A.T @ (A @ x.numpy() - b) + alpha * (graph.laplacian() @ x).numpy()
