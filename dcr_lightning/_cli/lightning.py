@@ -1,5 +1,6 @@
 """`train.py`: both phases from a configuration file, through LightningCLI."""
 
+import atexit
 import logging
 import os
 import signal
@@ -33,7 +34,7 @@ from dcr_lightning._report.callbacks import LastCheckpoint, Predictions, Report
 from dcr_lightning._report.progress import Progress
 from dcr_lightning._training import DualReconstruction, checkpoint
 from dcr_lightning._training.data import ProblemData
-from dcr_lightning._training.ranks import RankError
+from dcr_lightning._training.ranks import RankError, leave_group
 
 _TRAINER_DEFAULTS = {"default_root_dir": "runs", "devices": 1, "logger": False, "max_epochs": -1}
 # None of these is the user's to act on.
@@ -46,6 +47,7 @@ _NOISE = (
 
 def run(args: list[str] | None = None) -> None:
     """Run fit, validate, test or predict, as `args` or else the command line says."""
+    atexit.register(leave_group)  # Lightning does this for NCCL alone.
     with _plain_messages():
         try:
             _CLI(args)

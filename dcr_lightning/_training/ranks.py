@@ -108,6 +108,12 @@ class Ranks:
                 )
 
 
+def leave_group() -> None:
+    """End gloo's threads. One that frees a tensor while Python shuts down aborts the process."""
+    if dist.is_available() and dist.is_initialized():
+        dist.destroy_process_group()
+
+
 @contextmanager
 def _connected() -> Iterator[None]:
     try:

@@ -4,6 +4,7 @@ A process takes seconds to start, so one launch runs every scenario and saves wh
 It ends badly, on purpose: one rank raises.
 """
 
+import atexit
 import io
 import os
 import signal
@@ -171,6 +172,7 @@ def lose_a_rank(folder, count):
 
 
 def main(folder, checkpoint):
+    atexit.register(lambda: print(f"joined at exit: {torch.distributed.is_initialized()}"))
     seen = scenarios(folder, 2, work_done, traffic, nested, refusal)
     resumed = fit(interruptible(), ckpt_path=checkpoint, may_miss=True, devices=2, strategy="ddp")
     rank = torch.distributed.get_rank()

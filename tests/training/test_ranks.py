@@ -1,6 +1,7 @@
 """Real processes, joined by gloo on the loopback address. See on_ranks.py for what they run."""
 
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -131,6 +132,10 @@ def test_an_error_on_one_rank_ends_the_job_with_its_message(two):
     assert two.status != 0
     assert "error: rank 1 failed with ValueError: a fault on one rank" in two.output
     assert not (two.folder / "failed/report.json").exists()
+
+
+def test_the_ranks_part_before_python_shuts_down(two):
+    assert set(re.findall("joined at exit: (True|False)", two.output)) == {"False"}
 
 
 def two_nodes(folder, *options):
