@@ -84,7 +84,8 @@ class Pattern:
 
     def added_to(self, matrix: Tensor, values: Tensor) -> Tensor:
         """The sum with a dense matrix, which the solver may overwrite to spare a copy."""
-        if not (torch.is_inference_mode_enabled() and values.ndim == 1 and matrix.is_contiguous()):
+        fits = values.shape[:-1] in ((), matrix.shape[:-2]) and matrix.is_contiguous()
+        if not (fits and torch.is_inference_mode_enabled()):
             return matrix + self.dense(values)
         matrix.flatten(-2).index_add_(
             -1, self._places(values.device), values.expand(*matrix.shape[:-2], -1)

@@ -39,6 +39,12 @@ def reordered(rows: Tensor, order: Tensor) -> Tensor:
     return rows[order].contiguous() if out is None else torch.ops.aten.index(rows, [order], out=out)
 
 
+def repeated(matrix: Tensor, count: int) -> Tensor:
+    """So many copies, along a new first axis."""
+    view = matrix.expand(count, *matrix.shape)
+    return torch.from_numpy(np.empty(view.shape)).copy_(view) if is_plain(view) else view.clone()
+
+
 def positive_part(v: Tensor) -> Tensor:
     return anew(partial(torch.clamp, min=0), v)
 

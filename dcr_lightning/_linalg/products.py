@@ -46,6 +46,10 @@ def times(rows: Tensor, matrix: Tensor) -> Tensor:
 
 def weighted_gram(matrix: Tensor, weights: Tensor) -> Tensor:
     """MᵀWM. torch has no symmetric product, so a large one goes by panels."""
+    if matrix.ndim == weights.ndim == 2 and len(weights) > matrix.shape[1]:
+        # The outer products of the rows take less room than a weighted M for each instance.
+        outer = matrix[:, :, None] * matrix[:, None]
+        return matmul(weights, outer.flatten(1)).unflatten(1, outer.shape[1:])
     n, weights = matrix.shape[-1], weights.unsqueeze(-1)
     if n < 2 * _PANEL or matrix.ndim > 2 or weights.ndim > 2 or torch.is_grad_enabled():
         return matrix.mT @ (weights * matrix)

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.linalg import vecdot, vector_norm
 
 from dcr_lightning._graph import Topology
-from dcr_lightning._linalg.memory import anew, into, positive_part
+from dcr_lightning._linalg.memory import anew, into, positive_part, repeated
 from dcr_lightning._linalg.vectors import inner
 from dcr_lightning._problem.design import Design
 from dcr_lightning._problem.feasible import Box, Simplices
@@ -220,6 +220,8 @@ class Quadratic:
         entries = torch.cat([-weight, -weight], dim=-1), self.graph_diagonal
         if entries[0].ndim < entries[1].ndim:
             entries = entries[0].expand(*entries[1].shape[:-1], -1), entries[1]
+        if gram.ndim == entries[1].ndim == 2:
+            gram = repeated(gram, len(entries[1]))
         return topology.pattern.added_to(gram, torch.cat(entries, dim=-1))
 
     @property

@@ -78,6 +78,19 @@ def test_a_symmetric_product(n):
         close(products.weighted_gram(A, w[:, 0]), A.T @ (w * A))
 
 
+@pytest.mark.parametrize("count", [12, 13, 4000])
+@pytest.mark.parametrize("own", ["weights", "alpha", "both"])
+def test_a_batch_with_one_matrix_and_a_hessian_each(count, own):
+    A, b, graph = randn(30, 12), randn(count, 30), dcr.Graph.grid(3, 4, jitter=0.5)
+    weights = randn(30).abs() if own == "alpha" else randn(count, 30, seed=1).clamp(min=0)
+    alpha = randn().abs() if own == "weights" else randn(count).abs()
+    expected = torch.einsum("ki,...k,kj->...ij", A, weights, A)
+    expected = expected + alpha[..., None, None] * graph.laplacian().to_dense()
+    for mode in torch.inference_mode, torch.enable_grad:
+        with mode():
+            close(dcr.Problem(A, b, graph, alpha, weights)._quadratic.hessian(), expected)
+
+
 def test_the_laplacian_of_a_batch_that_goes_in_parts():
     graph, x = dcr.Graph.grid(20, 20, jitter=0.5), randn(700, 400)
     product = graph._topology.laplacian_product(graph.edge_weight, x)
