@@ -4,10 +4,14 @@ x holds the rows of X (n, k) one after another, and b those of Y (n, d). A and L
 reshaped views, so neither Kronecker product is formed.
 """
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from dcr_lightning._linalg.threads import for_each
 from dcr_lightning._problem.design import Design
+
+_PART = 512
 
 
 class Mixing(Design):
@@ -43,3 +47,16 @@ class Mixing(Design):
         pairs = (E.unsqueeze(-1) * E.unsqueeze(-2)).flatten(-2)
         grams = (weights @ pairs).unflatten(-1, (self.channels, self.channels))
         return grams, torch.ones_like(mass.squeeze(-1))
+
+
+def extreme_eigenvalues(grams: Tensor) -> Tensor:
+    """The least and the largest of each, (..., 2), on the host. torch would use one thread."""
+    matrices = grams.detach().cpu().double().flatten(0, -3).numpy()
+    ends = np.empty((len(matrices), 2))
+
+    def fill(start: int) -> None:
+        part = slice(start, start + _PART)
+        ends[part] = torch.linalg.eigvalsh(torch.from_numpy(matrices[part])).numpy()[:, [0, -1]]
+
+    for_each(fill, range(0, len(matrices), _PART))
+    return torch.from_numpy(ends).view(*grams.shape[:-2], 2)

@@ -15,7 +15,7 @@ from dcr_lightning._linalg.vectors import inner
 from dcr_lightning._problem.design import Design
 from dcr_lightning._problem.feasible import Box, Simplices
 from dcr_lightning._problem.gauge import Gauge, unit
-from dcr_lightning._problem.mixture import Mixing
+from dcr_lightning._problem.mixture import Mixing, extreme_eigenvalues
 from dcr_lightning._problem.penalty import LAPLACIAN, Coupling, Matrix, Penalty
 from dcr_lightning._tensors import Rows, select_rows
 
@@ -140,6 +140,11 @@ class Quadratic:
         """The blocks of AᵀWA, for a `Mixing`."""
         assert isinstance(self.design, Mixing)
         return self.design.node_grams(self.weights)
+
+    @cached_property
+    def node_eigenvalues(self) -> Tensor:
+        """The `extreme_eigenvalues` of the grams."""
+        return extreme_eigenvalues(self.node_grams[0])
 
     @cached_property
     def graph_diagonal(self) -> Tensor:

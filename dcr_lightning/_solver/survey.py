@@ -273,9 +273,8 @@ class Survey:
             return quadratic.data_diagonal
         if not isinstance(design, Mixing):
             return quadratic.b.new_zeros(1)
-        grams, mass = quadratic.node_grams
-        spectrum = torch.linalg.eigvalsh(grams.cpu())
-        least = (spectrum[..., 0] - 100 * self._eps * spectrum[..., -1]).clamp(min=0)
+        mass, (least, largest) = quadratic.node_grams[1], quadratic.node_eigenvalues.unbind(-1)
+        least = (least - 100 * self._eps * largest).clamp(min=0).to(mass.dtype)
         return quadratic.in_each_channel(least.to(mass.device) * mass)
 
     @staticmethod

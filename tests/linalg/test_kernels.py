@@ -10,6 +10,7 @@ from benchmarks.sparse_families import FAMILIES
 from dcr_lightning._linalg import compiled, flows, products, vectors
 from dcr_lightning._linalg.cg import Stopping, conjugate_gradient
 from dcr_lightning._linalg.frame import Frame
+from dcr_lightning._problem.mixture import extreme_eigenvalues
 from dcr_lightning._sparse import Pattern
 from tests.solver.helpers import close, randn
 
@@ -76,6 +77,21 @@ def test_a_symmetric_product(n):
     A, w = randn(30, n), randn(30, 1)
     with torch.no_grad():
         close(products.weighted_gram(A, w[:, 0]), A.T @ (w * A))
+
+
+@pytest.mark.parametrize(("count", "m", "n"), [(700, 40, 11), (3, 90, 401), (9, 500, 100)])
+def test_the_weighted_products_of_a_batch(count, m, n):
+    A, w = randn(count, m, n), randn(count, m, seed=1)
+    for matrix, weights in (A, w), (A[0], w), (A, w[0]):
+        with torch.inference_mode():
+            product = products.weighted_gram(matrix, weights)
+        close(product, torch.einsum("...ki,...k,...kj->...ij", matrix, weights, matrix))
+
+
+def test_the_extreme_eigenvalues_of_many_blocks(threads):
+    turn, values = torch.linalg.qr(randn(2, 700, 4, 4))[0], randn(2, 700, 4, seed=1)
+    ends = extreme_eigenvalues(turn @ values.diag_embed() @ turn.mT)
+    close(ends, torch.stack(values.aminmax(dim=-1), -1))
 
 
 @pytest.mark.parametrize("count", [12, 13, 4000])

@@ -183,6 +183,6 @@ def _block_system(
         (grams.numpy()[:, order] if per_node else grams.numpy()).reshape(-1, k, k)
     )
     which = np.arange(count * n) // (1 if per_node else n)
-    least = torch.linalg.eigvalsh(torch.from_numpy(matrices))[:, 0].numpy()
-    floor = (masses * least[which] + ground.min(1))[:, None]
+    least = quadratic.node_eigenvalues[..., 0].expand(count, n).numpy()[:, order].ravel()
+    floor = (masses * least + ground.min(1))[:, None]
     return BlockNodes(level, Blocks(matrices, which, masses, ground), floor, quadratic.sum_to_one)
