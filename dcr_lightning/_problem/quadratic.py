@@ -235,11 +235,15 @@ class Quadratic:
         return self.design.has_diagonal_gram and self.penalty is LAPLACIAN
 
     @property
+    def shares_gram(self) -> bool:
+        """Whether AᵀWA has no batch axes."""
+        return self.weights.ndim == 1 and self.design.values.ndim == self.design.core_dims
+
+    @property
     def shares_hessian(self) -> bool:
         """Whether H has no batch axes."""
-        plain = self.weights.ndim == self.alpha.ndim == self.edge_weight.ndim == 1
-        plain = plain and (self.ridge is None or self.ridge.ndim == 1)
-        return plain and self.design.values.ndim == self.design.core_dims
+        plain = self.shares_gram and self.alpha.ndim == self.edge_weight.ndim == 1
+        return plain and (self.ridge is None or self.ridge.ndim == 1)
 
     @cached_property
     def fields(self) -> tuple[str, ...]:

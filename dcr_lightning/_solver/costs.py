@@ -14,6 +14,7 @@ from dcr_lightning._problem import Quadratic
 from dcr_lightning._problem.design import Dense, Sparse
 from dcr_lightning._problem.mixture import Mixing
 from dcr_lightning._problem.penalty import Matrix, Squared
+from dcr_lightning._solver.methods.base import MAX_ENTRIES
 
 SET_UP = 3e6
 """What any method but the dense one takes at the least."""
@@ -51,12 +52,10 @@ def dense(quadratic: Quadratic, free: float = 0.0) -> float:
 
     `free` is the size of the face, if that is known.
     """
-    if (forming := _forming(quadratic)) == math.inf:
-        return math.inf
     local, n = quadratic.design.has_diagonal_gram, quadratic.design.shape[1]
     # With a mask most entries are free. Otherwise the block of the free or the fixed ones is small.
     solving = 3 * n * n + 2 * _BLAS * (n if local else max(n / 4, free)) ** 3
-    return _hessians(quadratic) * forming + len(quadratic.b) * solving
+    return _forming(quadratic) + len(quadratic.b) * solving
 
 
 def shared_hessian(quadratic: Quadratic) -> float:
@@ -127,7 +126,7 @@ def lumped(quadratic: Quadratic) -> float:
 
 def working_set(quadratic: Quadratic, time: float) -> float:
     """What it may spend before a method of that `time`. 0 unless x should be mostly on bounds."""
-    if not _is_wide(quadratic) or _forming(quadratic) < SET_UP:
+    if not _is_wide(quadratic) or _forming(quadratic) < _hessians(quadratic) * SET_UP:
         return 0
     if not quadratic.graph_diagonal.any():  # Some answer then has at most m entries off them.
         return _SINGULAR * time
@@ -189,12 +188,17 @@ def deflating(quadratic: Quadratic, size: int) -> float:
 
 
 def _forming(quadratic: Quadratic) -> float:
+    """Every dense H. Those in one stack that differ only in their penalty share a product."""
     design, (m, n) = quadratic.design, quadratic.design.shape
     if isinstance(design, Mixing) or (
         n > _LARGEST_DENSE and not (isinstance(design, Dense) and n <= 4 * m)
     ):
         return math.inf
-    return n * n * (5 + (0 if design.has_diagonal_gram else _BLAS * m))
+    count = _hessians(quadratic)
+    # Under any other A a batch iterates faster than is estimated, so the saving would mislead.
+    shared = quadratic.shares_gram and isinstance(design, Dense)
+    grams = min(count, math.ceil(count * n * n / MAX_ENTRIES)) if shared else count
+    return n * n * (5 * count + (0 if design.has_diagonal_gram else _BLAS * m * grams))
 
 
 def _is_curved(quadratic: Quadratic) -> bool:

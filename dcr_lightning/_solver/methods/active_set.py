@@ -47,9 +47,8 @@ class ActiveSet(Method):
     @classmethod
     def capacity(cls, quadratic: Quadratic) -> int:
         m, n = quadratic.design.shape
-        return (
-            len(quadratic.b) if quadratic.shares_hessian else max(1, MAX_ENTRIES // (n * max(m, n)))
-        )
+        entries = n * (n if quadratic.shares_gram else max(m, n))
+        return len(quadratic.b) if quadratic.shares_hessian else max(1, MAX_ENTRIES // entries)
 
     def improve(self, judge: Judge, rows: Array, running: Array) -> tuple[Tensor, Array]:
         start, gradient = judge.start(rows)
