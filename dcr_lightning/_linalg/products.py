@@ -83,10 +83,10 @@ def _by_panels(matrix: Tensor, weights: Tensor, product: Tensor) -> Tensor:
     return product
 
 
-def is_one_pass(vector: Tensor, matrix: Tensor) -> bool:
-    """Whether the solver multiplies one vector by a large matrix, which memory alone limits."""
-    alone = matrix.numel() >= SHARED_WORK and vector.numel() == vector.shape[-1]
-    plain = alone and matrix.ndim == 2 and matrix.is_contiguous() and runs_compiled(matrix)
+def is_one_pass(rows: Tensor, matrix: Tensor, most: int = 1) -> bool:
+    """Whether the solver multiplies so few vectors by a large matrix that memory limits it."""
+    few = matrix.numel() >= SHARED_WORK and 0 < rows.numel() <= most * rows.shape[-1]
+    plain = few and matrix.ndim == 2 and matrix.is_contiguous() and runs_compiled(matrix)
     return plain and torch.is_inference_mode_enabled()
 
 
@@ -98,10 +98,11 @@ def combine_rows(vector: Tensor, matrix: Tensor, squared: bool = False) -> Tenso
 
 
 def there_and_back(matrix: Tensor, x: Tensor, b: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """r = Ax − b and AᵀWr for one x, in a single pass over A."""
-    misfit, sums = -host(b), np.zeros((SLABS, matrix.shape[1]))
-    given = host(matrix), host(x).ravel(), host(weights).ravel(), misfit.ravel(), sums
-    _there_and_back.over(SLABS, 2 * matrix.numel(), *given)
+    """r = Ax − b and AᵀWr for a few x, in a single pass over A."""
+    (m, n), shape = matrix.shape, (*x.shape[:-1], len(matrix))
+    misfit, sums = -host(b.expand(shape)), np.zeros((SLABS, x.numel() // n, n))
+    given = host(x).reshape(-1, n), host(weights).reshape(-1, m), misfit.reshape(-1, m), sums
+    _there_and_back.over(SLABS, 2 * m * x.numel(), host(matrix), *given)
     return torch.from_numpy(misfit), torch.from_numpy(sums.sum(0).reshape(x.shape))
 
 
@@ -168,21 +169,24 @@ def _dot_rows(start: int, stop: int, matrix: Array, x: Array, result: Array) -> 
 def _there_and_back(
     start: int, stop: int, matrix: Array, x: Array, weights: Array, misfit: Array, sums: Array
 ) -> None:
-    rows, lam = np.empty(4, np.int64), np.empty(len(misfit))
+    m = len(matrix)
+    rows, lam = np.empty(4, np.int64), np.empty(m)
     for slab in range(start, stop):
-        first, last = len(misfit) * slab // len(sums), len(misfit) * (slab + 1) // len(sums)
+        first, last = m * slab // len(sums), m * (slab + 1) // len(sums)
         for top in range(first, last, 4):
             for r in range(4):
                 rows[r] = min(top + r, last - 1)
-            for r, value in enumerate(_dot_four(matrix, top, last, x)):
-                if top + r < last:
-                    misfit[top + r] += value
-                    lam[top + r] = weights[top + r] * misfit[top + r]
-            for i in range(top, last if top + 4 > last else top):
-                for j in range(len(x)):
-                    sums[slab, j] += lam[i] * matrix[i, j]
-            if top + 4 <= last:
-                _add_four(matrix, rows, lam, False, sums[slab])
+            for k in range(len(x)):
+                own, total = weights[k % len(weights)], sums[slab, k]
+                for r, value in enumerate(_dot_four(matrix, top, last, x[k])):
+                    if top + r < last:
+                        misfit[k, top + r] += value
+                        lam[top + r] = own[top + r] * misfit[k, top + r]
+                for i in range(top, last if top + 4 > last else top):
+                    for j in range(len(total)):
+                        total[j] += lam[i] * matrix[i, j]
+                if top + 4 <= last:
+                    _add_four(matrix, rows, lam, False, total)
 
 
 @kernel

@@ -1,5 +1,7 @@
 """The compiled kernels against NumPy and SciPy, at sizes that do not divide evenly."""
 
+import itertools
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -10,6 +12,7 @@ from benchmarks.sparse_families import FAMILIES
 from dcr_lightning._linalg import compiled, flows, products, vectors
 from dcr_lightning._linalg.cg import Stopping, conjugate_gradient
 from dcr_lightning._linalg.frame import Frame
+from dcr_lightning._problem.design import Dense
 from dcr_lightning._problem.mixture import extreme_eigenvalues
 from dcr_lightning._sparse import Pattern
 from tests.solver.helpers import close, randn
@@ -65,6 +68,18 @@ def test_a_failure_on_a_thread_is_raised(threads):
 
     with pytest.raises(MemoryError):
         compiled.Kernel(greedy).over(2, 2, np.full(2, 2**55))
+
+
+@pytest.mark.parametrize("batch", [(), (1,), (3,), (2, 3), (8,)])
+def test_the_fit_of_a_few_vectors(threads, batch):
+    A, x = randn(203, 257), randn(257, *batch, seed=1).movedim(0, -1)
+    for shapes in itertools.product([(), batch, (2, *batch)], repeat=2):
+        b, w = (randn(*shape, 203, seed=seed) for seed, shape in enumerate(shapes, 2))
+        misfit = x @ A.T - b
+        with torch.inference_mode():
+            found = Dense(A.shape, A).fit(x, b, w)
+        for own, expected in zip(found, (misfit, w * misfit, (w * misfit) @ A), strict=True):
+            close(own, expected)
 
 
 def test_inner_products_of_lanes(threads):
