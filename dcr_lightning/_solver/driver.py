@@ -17,6 +17,7 @@ from dcr_lightning._problem.operator import MatrixFree
 from dcr_lightning._problem.solution import default_tolerance, solution_at
 from dcr_lightning._pseudoinverse import PseudoinverseLayer
 from dcr_lightning._solver.certificate import certify, sharpen, uncertain
+from dcr_lightning._solver.groups import alike
 from dcr_lightning._solver.judge import Judge, Monitor, promised_error
 from dcr_lightning._solver.methods.base import Method
 from dcr_lightning._solver.methods.elimination import Elimination
@@ -87,7 +88,7 @@ def minimize(
                 if not visit.method.spent:
                     sharpen(judge, *visit)
                     beyond[visit.rows] = certify(judge, *visit)
-                if record is not None and len(visit.rows) == len(pending):
+                if record is not None and len(pending) <= stage.method.capacity(quadratic):
                     record.visits.append(visit)
             # Where a factor finds H singular to rounding, any other method would only grind.
             if (stuck := judge.is_flat(judge.all) & judge.doubtful() & ~tried).any():
@@ -130,14 +131,16 @@ def cross_checked(quadratic: Quadratic, solution: Solution, tol: float) -> Solut
 
 
 def visits_of(stage: Stage, quadratic: Quadratic, rows: Array) -> Iterator[Visit]:
-    """The stage's method for those instances, in as many parts as its memory needs."""
+    """The stage's method for those instances, in as many parts as its pace and memory need."""
     size = stage.method.capacity(quadratic)
-    for start in range(0, len(rows), size):
-        part = rows[start : start + size]
-        index = (
-            None if len(part) == len(quadratic.b) else torch.from_numpy(part).to(quadratic.b.device)
-        )
-        yield Visit(stage.method(quadratic.select(index), *stage.options), part)
+    for group in alike(quadratic, rows) if stage.method.narrows else [rows]:
+        for start in range(0, len(group), size):
+            yield _visit(stage, quadratic, group[start : start + size])
+
+
+def _visit(stage: Stage, quadratic: Quadratic, rows: Array) -> Visit:
+    index = None if len(rows) == len(quadratic.b) else torch.from_numpy(rows).to(quadratic.b.device)
+    return Visit(stage.method(quadratic.select(index), *stage.options), rows)
 
 
 def _rounds(judge: Judge, stage: Stage, method: Method, rows: Array) -> None:
@@ -145,7 +148,7 @@ def _rounds(judge: Judge, stage: Stage, method: Method, rows: Array) -> None:
     running, stalls = judge.wants_more()[rows], 0
     while running.any() and not method.spent:
         if method.narrows and 4 * running.sum() <= len(rows):
-            (method, rows), *_ = visits_of(stage, judge.quadratic, rows[running])
+            method, rows = _visit(stage, judge.quadratic, rows[running])
             running = running[running]
         before, objective = judge.marks.residual[rows], judge.objective[rows]
         x, unfinished = method.improve(judge, rows, running)

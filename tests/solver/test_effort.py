@@ -6,14 +6,16 @@ import scipy.linalg
 import scipy.optimize
 import scipy.sparse
 import torch
+from scipy.sparse.linalg import spsolve
 
 import dcr_lightning as dcr
 from dcr_lightning._linalg import cg
 from dcr_lightning._linalg.ordering import Ordering
 from dcr_lightning._solver.methods import descent
 from dcr_lightning._solver.methods.deflated import Deflated
+from dcr_lightning._solver.methods.nodes import Nodes
 from dcr_lightning._solver.methods.sparse import SparseCholesky
-from tests.solver.helpers import only, relative_error
+from tests.solver.helpers import only, randn, relative_error
 
 
 def waves(shape, count):
@@ -106,6 +108,43 @@ def test_a_large_face_earns_more_iterations_before_a_dense_factor():
     assert s.method == "cg"
     gradient = s.x.numpy() @ hessian(A, graph, 3.0) - b @ A
     assert abs(np.minimum(s.x.numpy(), gradient)).max() < 1e-9 * abs(b @ A).max()
+
+
+def test_a_sweep_of_alpha_under_a_dense_matrix_goes_straight_to_its_factors():
+    A, graph, alphas = blur(500, 40), dcr.Graph.chain(500), np.geomspace(1e-2, 1e2, 12)
+    b = noisy(A @ waves((500,), 1)[0])
+    s = dcr.solve(A, b, graph, alphas)
+    assert s.method == "active-set"
+    for x, alpha in zip(s.x[::5], alphas[::5], strict=True):
+        assert relative_error(x, by_scipy(A, b, graph, alpha)) < 1e-6
+
+
+@pytest.mark.parametrize("method", [Deflated, Nodes])
+def test_instances_iterate_with_those_of_like_smoothing(monkeypatch, method):
+    only(monkeypatch, method)
+    line = scipy.sparse.csr_array(blur(70, 0.5) if method is Deflated else np.eye(70))
+    A, graph = scipy.sparse.kron(line, line, "csr"), dcr.Graph.grid(70, 70)
+    alphas, built, build = [1e3, 1e-2, 0, 2e3, 2e-2, 5e2, 1e-2], [], method.__init__
+
+    def spy(own, quadratic):
+        built.append(quadratic.alpha.flatten().tolist())
+        build(own, quadratic)
+
+    monkeypatch.setattr(method, "__init__", spy)
+    b = torch.from_numpy(noisy(waves((70, 70), 7) @ A.T - 0.2)).requires_grad_()
+    x = dcr.solve(A, b, graph, alphas).x
+    groups = [[0], [1e-2, 2e-2, 1e-2], [1e3, 2e3, 5e2]]
+    assert [group for group in built if group in groups] == groups
+    built.clear()
+    x.backward(v := randn(7, 70 * 70))
+    assert not built
+    laplacian = scipy.sparse.csr_array(graph.laplacian().to_dense().numpy())
+    for i, own in enumerate(x.detach().numpy()):
+        H, q, free = A.T @ A + alphas[i] * laplacian, b[i].detach().numpy() @ A, own > 0
+        exact, u = spsolve(H[free][:, free], np.c_[q, v[i]][free]).T
+        np.testing.assert_allclose(own[free], exact, atol=1e-6)
+        assert (H @ own - q)[~free].min(initial=0) > -1e-6
+        np.testing.assert_allclose(b.grad[i], A[:, free] @ u, atol=1e-6)
 
 
 @pytest.mark.parametrize("alpha", [1, 1e-5])
