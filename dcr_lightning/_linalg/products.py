@@ -21,6 +21,8 @@ from dcr_lightning._linalg.lanes import Bundle, Run, Width, runs, width_of, zero
 from dcr_lightning._linalg.memory import is_plain, matmul
 
 _PANEL, _CACHED = 200, 2**18
+_FEW = 7
+"""The most vectors for which a pass over a broad matrix beyond the cache beats BLAS."""
 
 
 class Csr(NamedTuple):
@@ -38,8 +40,9 @@ def times(rows: Tensor, matrix: Tensor) -> Tensor:
     if is_one_pass(rows, matrix):
         return combine_rows(rows, matrix)
     if is_one_pass(rows, matrix.mT):
-        result = np.empty(matrix.shape[1])
-        _dot_rows.over(len(result), matrix.numel(), host(matrix.mT), host(rows).ravel(), result)
+        x = host(rows).reshape(-1, len(matrix))
+        result = np.empty((len(x), matrix.shape[1]))
+        _dot_rows.over(matrix.shape[1], len(x) * matrix.numel(), host(matrix.mT), x, result)
         return torch.from_numpy(result).view(*rows.shape[:-1], -1)
     return matmul(rows, matrix)
 
@@ -83,27 +86,34 @@ def _by_panels(matrix: Tensor, weights: Tensor, product: Tensor) -> Tensor:
     return product
 
 
-def is_one_pass(rows: Tensor, matrix: Tensor, most: int = 1) -> bool:
+def is_one_pass(rows: Tensor, matrix: Tensor) -> bool:
     """Whether the solver multiplies so few vectors by a large matrix that memory limits it."""
+    most = _FEW if matrix.numel() >= 2 * _CACHED and min(matrix.shape) >= _PANEL else 1
     few = matrix.numel() >= SHARED_WORK and 0 < rows.numel() <= most * rows.shape[-1]
     plain = few and matrix.ndim == 2 and matrix.is_contiguous() and runs_compiled(matrix)
     return plain and torch.is_inference_mode_enabled()
 
 
-def combine_rows(vector: Tensor, matrix: Tensor, squared: bool = False) -> Tensor:
-    """vᵀM, or the same with each entry of M `squared`. It skips the zeros of v."""
-    sums = np.zeros((SLABS, matrix.shape[1]))
-    _combine.over(SLABS, matrix.numel(), host(matrix), host(vector).ravel(), squared, sums)
-    return torch.from_numpy(sums.sum(0).reshape(*vector.shape[:-1], -1))
+def combine_rows(rows: Tensor, matrix: Tensor, squared: bool = False) -> Tensor:
+    """vᵀM for a few v, or the same with each entry of M `squared`. It skips zeros that all have."""
+    v = host(rows).reshape(-1, len(matrix))
+    sums = _slab_sums(matrix, len(v))
+    _combine.over(len(sums), len(v) * matrix.numel(), host(matrix), v, squared, sums)
+    return torch.from_numpy(sums.sum(0).reshape(*rows.shape[:-1], -1))
 
 
 def there_and_back(matrix: Tensor, x: Tensor, b: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """r = Ax − b and AᵀWr for a few x, in a single pass over A."""
     (m, n), shape = matrix.shape, (*x.shape[:-1], len(matrix))
-    misfit, sums = -host(b.expand(shape)), np.zeros((SLABS, x.numel() // n, n))
+    misfit, sums = -host(b.expand(shape)), _slab_sums(matrix, x.numel() // n)
     given = host(x).reshape(-1, n), host(weights).reshape(-1, m), misfit.reshape(-1, m), sums
-    _there_and_back.over(SLABS, 2 * m * x.numel(), host(matrix), *given)
+    _there_and_back.over(len(sums), 2 * m * x.numel(), host(matrix), *given)
     return torch.from_numpy(misfit), torch.from_numpy(sums.sum(0).reshape(x.shape))
+
+
+def _slab_sums(matrix: Tensor, count: int) -> Array:
+    """Zeros for each slab of rows. A short matrix has few, or they would cost more than it does."""
+    return np.zeros((min(SLABS, 2 ** (len(matrix) // 32).bit_length()), count, matrix.shape[1]))
 
 
 def csr_product(matrix: Csr, x: Array) -> Array:
@@ -122,17 +132,21 @@ def as_indices(indices: Array) -> Array:
 @kernel
 def _combine(start: int, stop: int, matrix: Array, v: Array, squared: bool, sums: Array) -> None:
     for slab in range(start, stop):
-        total = sums[slab]
         rows, count = np.empty(4, np.int64), 0
-        for i in range(len(v) * slab // len(sums), len(v) * (slab + 1) // len(sums)):
-            rows[count], count = i, count + (v[i] != 0)
+        for i in range(len(matrix) * slab // len(sums), len(matrix) * (slab + 1) // len(sums)):
+            used = False
+            for k in range(len(v)):
+                used |= v[k, i] != 0
+            rows[count], count = i, count + used
             if count == 4:
-                _add_four(matrix, rows, v, squared, total)
+                for k in range(len(v)):
+                    _add_four(matrix, rows, v[k], squared, sums[slab, k])
                 count = 0
         for r in range(count):
-            row, factor = matrix[rows[r]], v[rows[r]]
-            for j in range(len(total)):
-                total[j] += factor * (row[j] * row[j] if squared else row[j])
+            for k in range(len(v)):
+                row, factor, total = matrix[rows[r]], v[k, rows[r]], sums[slab, k]
+                for j in range(len(total)):
+                    total[j] += factor * (row[j] * row[j] if squared else row[j])
 
 
 @inlined
@@ -160,9 +174,10 @@ def _dot_four(matrix: Array, top: int, end: int, x: Array) -> tuple[float, float
 @kernel
 def _dot_rows(start: int, stop: int, matrix: Array, x: Array, result: Array) -> None:
     for top in range(start, stop, 4):
-        for r, value in enumerate(_dot_four(matrix, top, stop, x)):
-            if top + r < stop:
-                result[top + r] = value
+        for k in range(len(x)):
+            for r, value in enumerate(_dot_four(matrix, top, stop, x[k])):
+                if top + r < stop:
+                    result[k, top + r] = value
 
 
 @kernel

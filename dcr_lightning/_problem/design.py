@@ -25,8 +25,6 @@ from dcr_lightning._sparse import Multiplier, Pattern, sum_into
 from dcr_lightning._tensors import Array, as_real, is_sparse, require_finite, sparse_entries
 
 _BLOCK = 2**17
-_FEW = 7
-"""The most vectors for which one pass over a dense A beats two products by BLAS."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,7 +137,7 @@ class Dense(Design):
 
     def fit(self, x: Tensor, b: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         fitting = {b.shape[:-1], weights.shape[:-1]} <= {(), x.shape[:-1], (1,) * (x.ndim - 1)}
-        if not (fitting and is_one_pass(x, self.values, _FEW)):
+        if not (fitting and is_one_pass(x, self.values)):
             return super().fit(x, b, weights)
         misfit, pull = there_and_back(self.values, x, b, weights)
         return misfit, weights * misfit, pull

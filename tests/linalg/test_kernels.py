@@ -72,7 +72,7 @@ def test_a_failure_on_a_thread_is_raised(threads):
 
 @pytest.mark.parametrize("batch", [(), (1,), (3,), (2, 3), (8,)])
 def test_the_fit_of_a_few_vectors(threads, batch):
-    A, x = randn(203, 257), randn(257, *batch, seed=1).movedim(0, -1)
+    A, x = randn(203, 2601), randn(2601, *batch, seed=1).movedim(0, -1)
     for shapes in itertools.product([(), batch, (2, *batch)], repeat=2):
         b, w = (randn(*shape, 203, seed=seed) for seed, shape in enumerate(shapes, 2))
         misfit = x @ A.T - b
@@ -80,6 +80,9 @@ def test_the_fit_of_a_few_vectors(threads, batch):
             found = Dense(A.shape, A).fit(x, b, w)
         for own, expected in zip(found, (misfit, w * misfit, (w * misfit) @ A), strict=True):
             close(own, expected)
+        with torch.inference_mode():
+            gaps = w.clamp(min=0)
+            close(Dense(A.shape, A).column_squares(gaps), gaps @ A.square())
 
 
 def test_inner_products_of_lanes(threads):
