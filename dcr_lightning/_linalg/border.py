@@ -15,8 +15,8 @@ from torch.linalg import solve_triangular
 
 from dcr_lightning._linalg.cholesky import factorize
 from dcr_lightning._linalg.compiled import Array, kernel, unsigned
+from dcr_lightning._linalg.dense_gram import weighted_gram
 from dcr_lightning._linalg.face_factor import SparseFactor
-from dcr_lightning._linalg.products import weighted_gram
 
 _STRIP = 32
 """The rows of B that go through L together."""

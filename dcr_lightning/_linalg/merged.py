@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from dcr_lightning._linalg.compiled import Array, host, kernel, unsigned
+from dcr_lightning._linalg.dense_gram import weighted_gram
 from dcr_lightning._linalg.levels import members_of
-from dcr_lightning._linalg.products import Csr, as_indices, csr_product, times, weighted_gram
+from dcr_lightning._linalg.products import Csr, as_indices, csr_product, times
 
 
 class Merged(ABC):

@@ -18,11 +18,10 @@ from dcr_lightning._linalg.compiled import (
     unsigned,
 )
 from dcr_lightning._linalg.lanes import Bundle, Run, Width, runs, width_of, zeros
-from dcr_lightning._linalg.memory import is_plain, matmul
+from dcr_lightning._linalg.memory import matmul
 
-_PANEL, _CACHED = 200, 2**18
-_FEW = 7
-"""The most vectors for which a pass over a broad matrix beyond the cache beats BLAS."""
+_FEW, _UNCACHED, _BROAD = 7, 2**19, 200
+"""A pass beats BLAS for so few vectors, on a matrix with so many entries and no shorter side."""
 
 
 class Csr(NamedTuple):
@@ -47,48 +46,9 @@ def times(rows: Tensor, matrix: Tensor) -> Tensor:
     return matmul(rows, matrix)
 
 
-def weighted_gram(matrix: Tensor, weights: Tensor) -> Tensor:
-    """MᵀWM. Either may have batch axes."""
-    (m, n), batch = matrix.shape[-2:], np.broadcast_shapes(matrix.shape[:-2], weights.shape[:-1])
-    if not batch and n >= 2 * _PANEL and not torch.is_grad_enabled():
-        return _by_panels(matrix, weights, matrix.new_empty(n, n))
-    if len(batch) == 1 and matrix.ndim == 2 and batch[0] > n:
-        # The outer products of the rows take less room than WM for each instance.
-        outer = matrix[:, :, None] * matrix[:, None]
-        return matmul(weights, outer.flatten(1)).unflatten(1, (n, n))
-    if len(batch) == 1 and is_plain(matrices := matrix.expand(*batch, m, n), weights):
-        return _in_parts(matrices, weights.expand(*batch, m))
-    return matrix.mT @ (weights[..., None] * matrix)
-
-
-def _in_parts(matrices: Tensor, weights: Tensor) -> Tensor:
-    """A few instances at a time, so that WM stays in the cache."""
-    count, m, n = matrices.shape
-    product = torch.from_numpy(np.empty((count, n, n)))
-    size = 1 if n >= 2 * _PANEL else max(1, _CACHED // (m * n))
-    for part, own, out in zip(*(v.split(size) for v in (matrices, weights, product)), strict=True):
-        if n >= 2 * _PANEL:
-            _by_panels(part[0], own[0], out[0])
-        else:
-            torch.bmm(part.mT, own[..., None] * part, out=out)
-    return product
-
-
-def _by_panels(matrix: Tensor, weights: Tensor, product: Tensor) -> Tensor:
-    """torch has no symmetric product."""
-    n = matrix.shape[1]
-    width = -(-n // (n // _PANEL))
-    for start in range(0, n, width):
-        panel = slice(start, start + width)
-        weighted = weights[:, None] * matrix[:, panel]
-        torch.mm(weighted.T, matrix[:, start:], out=product[panel, start:])
-        product[panel.stop :, panel] = product[panel, panel.stop :].T
-    return product
-
-
 def is_one_pass(rows: Tensor, matrix: Tensor) -> bool:
     """Whether the solver multiplies so few vectors by a large matrix that memory limits it."""
-    most = _FEW if matrix.numel() >= 2 * _CACHED and min(matrix.shape) >= _PANEL else 1
+    most = _FEW if matrix.numel() >= _UNCACHED and min(matrix.shape) >= _BROAD else 1
     few = matrix.numel() >= SHARED_WORK and 0 < rows.numel() <= most * rows.shape[-1]
     plain = few and matrix.ndim == 2 and matrix.is_contiguous() and runs_compiled(matrix)
     return plain and torch.is_inference_mode_enabled()

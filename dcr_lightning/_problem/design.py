@@ -11,6 +11,7 @@ from torch import Tensor
 
 from dcr_lightning._devices import moved_to
 from dcr_lightning._linalg.compiled import runs_compiled
+from dcr_lightning._linalg.dense_gram import weighted_gram
 from dcr_lightning._linalg.flows import sparse_product
 from dcr_lightning._linalg.memory import anew
 from dcr_lightning._linalg.products import (
@@ -18,7 +19,6 @@ from dcr_lightning._linalg.products import (
     is_one_pass,
     there_and_back,
     times,
-    weighted_gram,
 )
 from dcr_lightning._linalg.sparse_gram import SparseGram
 from dcr_lightning._sparse import Multiplier, Pattern, sum_into

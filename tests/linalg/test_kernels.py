@@ -11,6 +11,7 @@ import dcr_lightning as dcr
 from benchmarks.sparse_families import FAMILIES
 from dcr_lightning._linalg import compiled, flows, products, vectors
 from dcr_lightning._linalg.cg import Stopping, conjugate_gradient
+from dcr_lightning._linalg.dense_gram import weighted_gram
 from dcr_lightning._linalg.frame import Frame
 from dcr_lightning._problem.design import Dense
 from dcr_lightning._problem.mixture import extreme_eigenvalues
@@ -94,7 +95,7 @@ def test_inner_products_of_lanes(threads):
 def test_a_symmetric_product(n):
     A, w = randn(30, n), randn(30, 1)
     with torch.no_grad():
-        close(products.weighted_gram(A, w[:, 0]), A.T @ (w * A))
+        close(weighted_gram(A, w[:, 0]), A.T @ (w * A))
 
 
 @pytest.mark.parametrize(("count", "m", "n"), [(700, 40, 11), (3, 90, 401), (9, 500, 100)])
@@ -102,7 +103,7 @@ def test_the_weighted_products_of_a_batch(count, m, n):
     A, w = randn(count, m, n), randn(count, m, seed=1)
     for matrix, weights in (A, w), (A[0], w), (A, w[0]):
         with torch.inference_mode():
-            product = products.weighted_gram(matrix, weights)
+            product = weighted_gram(matrix, weights)
         close(product, torch.einsum("...ki,...k,...kj->...ij", matrix, weights, matrix))
 
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from dcr_lightning._linalg.compiled import EPS, Array, host
-from dcr_lightning._linalg.products import weighted_gram
+from dcr_lightning._linalg.dense_gram import weighted_gram
 from dcr_lightning._linalg.updated_factor import DEPENDENT
 from dcr_lightning._problem import Quadratic
 from dcr_lightning._problem.design import Sparse
