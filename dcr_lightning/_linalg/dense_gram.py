@@ -15,24 +15,29 @@ def weighted_gram(matrix: Tensor, weights: Tensor) -> Tensor:
     if not batch and n >= 2 * _PANEL and not torch.is_grad_enabled():
         return _by_panels(matrix, weights, matrix.new_empty(n, n))
     if len(batch) == 1 and matrix.ndim == 2 and batch[0] > n:
-        # The outer products of the rows take less room than WM for each instance.
-        outer = matrix[:, :, None] * matrix[:, None]
-        return matmul(weights, outer.flatten(1)).unflatten(1, (n, n))
+        return by_outer_products(matrix, weights)
     if len(batch) == 1 and is_plain(matrices := matrix.expand(*batch, m, n), weights):
         return _in_parts(matrices, weights.expand(*batch, m))
     return matrix.mT @ (weights[..., None] * matrix)
+
+
+def by_outer_products(matrix: Tensor, weights: Tensor) -> Tensor:
+    """For each row of `weights`. Past n of those, this takes less room than a WM for each."""
+    outer = matrix.unsqueeze(-1) * matrix.unsqueeze(-2)
+    return matmul(weights, outer.flatten(-2)).unflatten(-1, outer.shape[-2:])
 
 
 def _in_parts(matrices: Tensor, weights: Tensor) -> Tensor:
     """A few instances at a time, so that WM stays in the cache."""
     count, m, n = matrices.shape
     product = torch.from_numpy(np.empty((count, n, n)))
-    size = 1 if n >= 2 * _PANEL else max(1, _CACHED // (m * n))
+    if n >= 2 * _PANEL:
+        for instance in zip(matrices, weights, product, strict=True):
+            _by_panels(*instance)
+        return product
+    size = max(1, _CACHED // (m * n))
     for part, own, out in zip(*(v.split(size) for v in (matrices, weights, product)), strict=True):
-        if n >= 2 * _PANEL:
-            _by_panels(part[0], own[0], out[0])
-        else:
-            torch.bmm(part.mT, own[..., None] * part, out=out)
+        torch.bmm(part.mT, own[..., None] * part, out=out)
     return product
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dcr_lightning._linalg.dense_gram import by_outer_products
 from dcr_lightning._linalg.threads import for_each
 from dcr_lightning._problem.design import Design
 
@@ -44,9 +45,7 @@ class Mixing(Design):
         bands = (bands / bands.amax(-1, keepdim=True)).nan_to_num(0.0)
         if torch.allclose(mass * bands, weights, rtol=4 * torch.finfo(E.dtype).eps, atol=0):
             return ((E.mT * bands) @ E).unsqueeze(-3), mass.squeeze(-1)
-        pairs = (E.unsqueeze(-1) * E.unsqueeze(-2)).flatten(-2)
-        grams = (weights @ pairs).unflatten(-1, (self.channels, self.channels))
-        return grams, torch.ones_like(mass.squeeze(-1))
+        return by_outer_products(E, weights), torch.ones_like(mass.squeeze(-1))
 
 
 def extreme_eigenvalues(grams: Tensor) -> Tensor:
