@@ -11,7 +11,7 @@ from dcr_lightning._linalg.deflation import Deflation, Products, Terms
 from dcr_lightning._linalg.products import Csr, as_indices, times
 from dcr_lightning._solver import costs
 from dcr_lightning._solver.methods import descent
-from tests.solver.helpers import close, hessian, randn
+from tests.solver.helpers import close, hessian, no_factors, randn
 
 GRAPH = dcr.Graph.grid(6, 7)
 AGGREGATE = np.r_[np.arange(40) // 3, -1, -1]
@@ -83,8 +83,7 @@ def iterations(monkeypatch):
         return result
 
     monkeypatch.setattr(descent, "conjugate_gradient", counted)
-    for factor in "dense", "sparse", "lumped":
-        monkeypatch.setattr(costs, factor, lambda *_: np.inf)
+    no_factors(monkeypatch)
     return calls
 
 

@@ -8,8 +8,7 @@ import torch
 import dcr_lightning as dcr
 from dcr_lightning._linalg.sparse_gram import SparseGram
 from dcr_lightning._problem.design import as_design
-from dcr_lightning._solver import plan
-from tests.solver.helpers import close, randn
+from tests.solver.helpers import close, no_factors, randn
 
 
 def gram_of(m, n, density, weights):
@@ -42,8 +41,7 @@ def test_a_solve_and_its_gradient_on_such_faces(monkeypatch):
     graph, narrow, on = dcr.Graph.grid(50, 50), [], SparseGram.on
     b = torch.from_numpy(A @ (randn(2500) - 1).clamp(min=0).numpy()).requires_grad_()
     monkeypatch.setattr(SparseGram, "on", lambda *given: narrow.append(on(*given)) or narrow[-1])
-    for factor in "dense", "sparse":
-        monkeypatch.setattr(plan.costs, factor, lambda *_: np.inf)
+    no_factors(monkeypatch)
     x = dcr.solve(A, b, graph, 0.1).x
     x.backward(v := randn(2500, seed=1))
     assert sum(map(callable, narrow)) > 2

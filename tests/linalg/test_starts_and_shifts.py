@@ -13,7 +13,7 @@ from dcr_lightning._linalg import sharpening
 from dcr_lightning._linalg.splitting import Splitting
 from dcr_lightning._solver import plan
 from dcr_lightning._solver.methods import krylov
-from tests.solver.helpers import randn, relative_error
+from tests.solver.helpers import no_factors, randn, relative_error
 
 
 @pytest.mark.parametrize("upper", [np.inf, 0.8])
@@ -70,8 +70,7 @@ def test_a_blur_of_points_takes_fewer_products_with_light_edges_at_the_border(mo
     b = blur @ (30.0 * (rng.random(64**2) < 0.01)) + 0.01 * rng.standard_normal(64**2)
     product = krylov.Krylov.product
     monkeypatch.setattr(krylov.Krylov, "product", lambda *v: products.append(1) or product(*v))
-    for factor in "dense", "sparse":
-        monkeypatch.setattr(plan.costs, factor, lambda *_: np.inf)
+    no_factors(monkeypatch)
     x, count = dcr.solve(blur, b, graph, 1e-4).x, len(products)
     monkeypatch.setattr(sharpening, "_BORDER", 1.0)
     products.clear()
@@ -101,8 +100,8 @@ def test_long_rows_take_fewer_products_with_a_part_of_their_diagonal(
         return product(method, vector)
 
     monkeypatch.setattr(krylov.Krylov, "product", counted)
-    for rival in "dense", "sparse", "lumped", "deflating":
-        monkeypatch.setattr(plan.costs, rival, lambda *_: np.inf)
+    no_factors(monkeypatch)
+    monkeypatch.setattr(plan.costs, "deflating", lambda *_: np.inf)
     x = dcr.solve(A, b, graph, alpha).x
     gradient = A.T @ (A @ x.numpy() - b) + alpha * (graph.laplacian() @ x).numpy()
     if not level:  # Only an image with zeros may rest on the bound.

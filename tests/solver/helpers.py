@@ -5,7 +5,7 @@ import scipy.optimize
 import torch
 
 import dcr_lightning as dcr
-from dcr_lightning._solver import driver, single
+from dcr_lightning._solver import costs, driver, single
 from dcr_lightning._solver.plan import Stage
 
 EDGE = dcr.Graph.chain(2)
@@ -15,6 +15,12 @@ def only(monkeypatch, method):
     """Make that method the whole plan."""
     monkeypatch.setattr(single, "_LARGEST", 0)
     monkeypatch.setattr(driver, "plan", lambda *_: [Stage(method)])
+
+
+def no_factors(monkeypatch):
+    """Leave the plan nothing to fall back on from iterating."""
+    for factor in "dense", "sparse", "lumped":
+        monkeypatch.setattr(costs, factor, lambda *_: np.inf)
 
 
 def tensor(values, **options):
