@@ -2,6 +2,10 @@
 
 An aggregate is mostly a pair of pairs of strongly joined nodes (Notay's pairwise aggregation). The
 edges between two aggregates add up to one, so every level is a graph, made with no subtraction.
+
+A signal that is constant on aggregates takes a smooth one's whole rise across the edges between
+them, and so costs too much. Those edges are therefore softened, as in Braess's over-correction. One
+that is weak beside the edges within its aggregates does take the whole rise, and keeps its weight.
 """
 
 from collections.abc import Iterator
@@ -18,6 +22,8 @@ _STRONG = 0.4
 """An edge may join two nodes if it is this strong, relative to those within the lighter."""
 _SHRINKAGE, _MOST_PASSES = 2.3, 5
 """Pairs are paired again until the edges are so many times fewer, as well-connected graphs need."""
+_SOFTER = 0.6
+"""A coarse edge is divided by at most 1 plus this. That suits a lattice in three dimensions."""
 
 
 class Coarsening(NamedTuple):
@@ -26,6 +32,8 @@ class Coarsening(NamedTuple):
     """A row for each aggregate, with ones at its nodes."""
     parent: Array
     """The aggregate of each node, or −1 for a node with no edge, which needs none."""
+    softening: float
+    """The weight of the edges between aggregates, over that of the level's."""
 
     @property
     def well_connected(self) -> bool:
@@ -59,7 +67,9 @@ class Level:
             parent = np.append(group, np.int32(-1))[parent]
             if passes > 1 and _SHRINKAGE * len(graph.values) <= len(self.graph.values):
                 break
-        return Coarsening(Level(graph), members_of(parent, count), parent)
+        members = members_of(parent, count)
+        softening = _softened(graph, volume / np.diff(members.offsets))
+        return Coarsening(Level(graph), members, parent, softening)
 
     def aggregates(self) -> Iterator[tuple[Array, int]]:
         """For each coarser level, the aggregate of each of these nodes or −1, and their number."""
@@ -88,6 +98,16 @@ def _contracted(graph: Csr, group: Array, members: Csr) -> Csr:
     offsets, columns, weights = np.zeros_like(members.offsets), *map(np.empty_like, graph[1:])
     _contract(*graph, group, *members[:2], offsets, columns, weights)
     return Csr(offsets, columns[: offsets[-1]], weights[: offsets[-1]])
+
+
+def _softened(graph: Csr, inner: Array) -> float:
+    """In place, for aggregates whose nodes are joined by such weights. Returns the mean factor."""
+    if graph.values.min(initial=0) < 0:  # Only one factor for all would keep it semidefinite.
+        graph.values[:] /= 1 + _SOFTER
+        return 1 + _SOFTER
+    before = graph.values.sum()
+    _soften.over(len(inner), 4 * len(graph.values), *graph, inner)
+    return float(before / graph.values.sum()) if before else 1.0
 
 
 @kernel
@@ -160,3 +180,12 @@ def _contract(
         for e in range(unsigned(new_offsets[g - one]), filled):
             new_weights[e], totals[new_columns[e] + one] = totals[new_columns[e] + one], 0.0
         new_offsets[g], totals[g] = filled, 0.0
+
+
+@kernel
+def _soften(
+    start: int, stop: int, offsets: Array, columns: Array, weights: Array, inner: Array
+) -> None:
+    for i in range(unsigned(start), unsigned(stop)):
+        for e in range(unsigned(offsets[i]), unsigned(offsets[i + unsigned(1)])):
+            weights[e] /= 1 + _SOFTER * min(weights[e] / max(inner[i], inner[columns[e]]), 1.0)

@@ -7,7 +7,7 @@ once, and a new face changes only the terms at the nodes.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from copy import copy
 from functools import cached_property, partial
 from typing import NamedTuple, Self
@@ -35,10 +35,11 @@ the squared length of each lane's last move, in the units of H: about that of th
 
 _GROUNDED = 0.1
 """A sweep alone serves an aggregate whose own terms are this share of its nodes' degrees."""
-_FEW = 0.1
+_FEW, _WIDE = 0.1, 3
+"""A few slack aggregates cost CG less than a level would, unless they lie so many levels down."""
 _FALLING = 0.6
 _SHALLOW = 5
-"""A V-cycle serves a level whose edges weigh at most so many times those of the last."""
+"""A V-cycle serves a level from which the edges are softened at most so many times in all."""
 CALL = 60_000
 """The overhead of visiting a level, in multiplications."""
 
@@ -62,6 +63,10 @@ class System(ABC):
     """A lower bound on each node's own term, (nodes, channels) or (nodes, 1)."""
     ground: Tensor | None = None
     """That term itself, if it ties no two channels together."""
+    depth = 0
+    """The levels above."""
+    gains: Iterator[float] = iter(())
+    """For each level below, how much more firmly an aggregate is held than its nodes' terms say."""
 
     @abstractmethod
     def product(self, x: Tensor) -> Tensor: ...
@@ -104,23 +109,26 @@ class System(ABC):
         degree = self.level.degree[:, None]
         if not (self.floor < _GROUNDED * degree).any() or not (coarsening := self.level.coarsening):
             return None
-        system = self.coarsened(
-            coarsening, _share(torch.from_numpy(degree), torch.from_numpy(self.floor)).numpy()
-        )
+        share = following(torch.from_numpy(degree), torch.from_numpy(self.floor))
+        system = self.coarsened(coarsening, share.mul_(self._gain).numpy())
+        system.gains, system.depth = self.gains, self.depth + 1
         limit = _GROUNDED * coarsening.sums(degree)
-        # A few aggregates that are a little slack cost CG less than a level would.
         floating = (system.floor + system.level.degree[:, None] < limit).any()
-        return (
-            system if floating or (system.floor < limit).mean() > _FEW or system.coarser else None
-        )
+        slack = (system.floor < limit).mean() > (_FEW if system.depth < _WIDE else 0)
+        return system if floating or slack or system.coarser else None
+
+    @property
+    def has_wide_gap(self) -> bool:
+        """Whether some wide region is held by little but its edges."""
+        return self.depth >= _WIDE or (self.coarser is not None and self.coarser.has_wide_gap)
 
     @cached_property
-    def deep(self) -> bool:
-        """Whether V-cycles would do badly from here, which they do as the weight of edges falls."""
-        last = self
-        while last.direct is None and last.coarser is not None:
-            last = last.coarser
-        return bool(self.level.degree.sum() > _SHALLOW * last.level.degree.sum())
+    def softening(self) -> float:
+        """That of all the levels below. It is a guess at each, so V-cycles worsen as it grows."""
+        if self.direct is not None or self.coarser is None:
+            return 1.0
+        assert self.level.coarsening
+        return self.level.coarsening.softening * self.coarser.softening
 
     def below(self, free: Tensor) -> tuple[Self, Tensor, Tensor]:
         """The next level for a face, its own face, and the share by which each entry follows it.
@@ -132,9 +140,10 @@ class System(ABC):
         assert self.coarser
         if self.ground is None:
             face = self.restrict((~free).to(self.degree.dtype)) == 0
-            return self.coarser, face, _share(self.degree, self.tensor(self.floor))
-        share, coarse = _share(self.degree, self.ground) * free, copy(self.coarser)
-        coarse.ground = self.restrict(torch.where(free, share * self.ground, self.degree))
+            return self.coarser, face, following(self.degree, self.tensor(self.floor))
+        share, coarse = following(self.degree, self.ground) * free, copy(self.coarser)
+        held = (share * self.ground).mul_(self._gain)
+        coarse.ground = self.restrict(torch.where(free, held, self.degree))
         return coarse, torch.ones_like(coarse.ground, dtype=torch.bool), share
 
     def tensor(self, array: Array) -> Tensor:
@@ -147,6 +156,10 @@ class System(ABC):
     def prolong(self, correction: Tensor, share: Tensor, x: Tensor) -> Tensor:
         """Add each aggregate's correction to x at its nodes."""
         return self._corrected(correction, share, np.ones((1, 1)), x, out=x)
+
+    @cached_property
+    def _gain(self) -> float:
+        return next(self.gains, 1.0)
 
     def _corrected(
         self, correction: Tensor, share: Tensor, factors: Array, x: Tensor, out: Tensor
@@ -171,7 +184,8 @@ def multigrid(system: System, free: Tensor, allowance: float | None = None) -> M
     if system.coarser is None:
         smooth = system.smoother(free)
         return lambda r: smooth(r, smooth(r, None))
-    deep = system.coarser.deep  # Before `below` makes a copy, which must know the levels under it.
+    # Before `below` makes a copy, which must know the levels under it.
+    deep = system.coarser.softening > _SHALLOW
     coarse, face, share = system.below(free)
     down, up = system.halves(free, share)
     allowance = _FALLING * (system.work + 16 * CALL if allowance is None else allowance)
@@ -187,7 +201,8 @@ def multigrid(system: System, free: Tensor, allowance: float | None = None) -> M
     return cycle
 
 
-def _share(degree: Tensor, ground: Tensor) -> Tensor:
+def following(degree: Tensor, ground: Tensor) -> Tensor:
+    """The share by which each node follows a smooth mode."""
     return (degree / (degree + ground.clamp(min=0))).nan_to_num_(0.0).clamp_(0, 1)
 
 

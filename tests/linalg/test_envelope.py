@@ -79,10 +79,21 @@ def test_too_long_a_solve_or_a_factor_is_declined():
 
 
 @pytest.mark.parametrize("name", GRAPHS)
-def test_a_coarse_graph_sums_the_edges_between_its_aggregates(name):
+def test_a_coarse_graph_sums_and_softens_the_edges_between_its_aggregates(name):
     W = weighted(name, np.random.default_rng(0))
-    level, _, parent = Level(rows(W)).coarsening
+    level, _, parent, softening = Level(rows(W)).coarsening
     members = 1.0 * (parent[:, None] == np.arange(level.size))
-    expected = members.T @ W @ members * (1 - np.eye(level.size))
+    sums = members.T @ W @ members * (1 - np.eye(level.size))
+    inner = W.max(1) @ members / members.sum(0)
+    expected = sums / (1 + 0.6 * (sums / np.maximum.outer(inner, inner)).clip(max=1))
     assert len(level.graph.values) == np.count_nonzero(expected)
     assert_allclose(scipy.sparse.csr_array(level.graph[::-1], expected.shape).toarray(), expected)
+    assert_allclose(softening * expected.sum(), sums.sum())
+
+
+def test_a_coarse_graph_with_negative_weights_stays_semidefinite():
+    L = networkx.laplacian_matrix(GRAPHS["grid"]).toarray()
+    level = Level(rows(np.diag(np.diag(L @ L)) - 1.0 * L @ L)).coarsening.level
+    W = scipy.sparse.csr_array(level.graph[::-1], (level.size,) * 2).toarray()
+    assert W.min() < 0
+    assert np.linalg.eigvalsh(np.diag(W.sum(1)) - W)[0] > -1e-12

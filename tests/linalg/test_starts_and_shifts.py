@@ -12,7 +12,7 @@ import dcr_lightning as dcr
 from dcr_lightning._linalg import sharpening
 from dcr_lightning._linalg.splitting import Splitting
 from dcr_lightning._solver import plan
-from dcr_lightning._solver.methods import krylov
+from dcr_lightning._solver.methods import grounding, krylov
 from tests.solver.helpers import no_factors, randn, relative_error
 
 
@@ -108,7 +108,7 @@ def test_long_rows_take_fewer_products_with_a_part_of_their_diagonal(
         gradient = np.where(x > 0, gradient, gradient.clip(max=0))
     assert np.linalg.norm(gradient) < 1e-9 * np.linalg.norm(A.T @ b)
     most = 1.5 * len(products)
-    monkeypatch.setattr(krylov, "_HELD_PER_ROW", hardly_any_or_all)
+    monkeypatch.setattr(grounding, "_HELD_PER_ROW", hardly_any_or_all)
     products.clear()
     with pytest.raises(TimeoutError):
         dcr.solve(A, b, graph, alpha)

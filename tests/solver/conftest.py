@@ -1,8 +1,8 @@
 import pytest
 
-from dcr_lightning._linalg import compiled
+from dcr_lightning._linalg import cg, compiled
 from dcr_lightning._solver import allowance
-from dcr_lightning._solver.methods import elimination
+from dcr_lightning._solver.methods import descent, elimination
 
 
 @pytest.fixture(params=["compiled", "plain torch"])
@@ -23,3 +23,13 @@ def either_precision(request, monkeypatch):
 def no_elimination(monkeypatch):
     for name in ("_GLANCE", "_NEEDED", "LONGEST"):
         monkeypatch.setattr(allowance, name, 0)
+
+
+@pytest.fixture
+def iterations(monkeypatch):
+    """Those of each run of conjugate gradients."""
+    used, solve = [], cg.conjugate_gradient
+    monkeypatch.setattr(
+        descent, "conjugate_gradient", lambda *v: used.append((r := solve(*v))[2]) or r
+    )
+    return used

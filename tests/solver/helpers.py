@@ -58,3 +58,17 @@ def scipy_solution(A, b, graph, alpha=1.0, weights=None, l1=0.0):
 def blur(n, sigma):
     distance = torch.arange(n, dtype=torch.float64)
     return torch.exp(-(((distance[:, None] - distance) / sigma) ** 2) / 2)
+
+
+def waves(shape, count):
+    places = np.indices(shape).reshape(len(shape), -1) / shape[0]
+    return np.sin(12 * np.random.default_rng(0).random((count, len(shape))) @ places).clip(0)
+
+
+def noisy(b):
+    return b + 0.01 * b.std() * np.random.default_rng(1).standard_normal(b.shape)
+
+
+def short_blur(n, width):
+    distance = abs(np.subtract.outer(np.arange(n), np.arange(n))) / width
+    return np.exp(-(distance**2) / 2) * (distance <= 2)

@@ -15,16 +15,7 @@ from dcr_lightning._solver.methods import descent
 from dcr_lightning._solver.methods.deflated import Deflated
 from dcr_lightning._solver.methods.nodes import Nodes
 from dcr_lightning._solver.methods.sparse import SparseCholesky
-from tests.solver.helpers import only, randn, relative_error
-
-
-def waves(shape, count):
-    places = np.indices(shape).reshape(len(shape), -1) / shape[0]
-    return np.sin(12 * np.random.default_rng(0).random((count, len(shape))) @ places).clip(0)
-
-
-def noisy(b):
-    return b + 0.01 * b.std() * np.random.default_rng(1).standard_normal(b.shape)
+from tests.solver.helpers import noisy, only, randn, relative_error, short_blur, waves
 
 
 def hessian(A, graph, alpha):
@@ -37,32 +28,24 @@ def by_scipy(A, b, graph, alpha):
     return torch.from_numpy(scipy.optimize.nnls(root.T, target, maxiter=10**5)[0])
 
 
-def blur(n, width):
-    distance = abs(np.subtract.outer(np.arange(n), np.arange(n))) / width
-    return np.exp(-(distance**2) / 2) * (distance <= 2)
-
-
 @pytest.mark.parametrize("stored", [np.asarray, scipy.sparse.csr_array])
-def test_a_batch_does_not_wait_for_its_slowest_face(monkeypatch, stored):
+def test_a_batch_does_not_wait_for_its_slowest_face(monkeypatch, iterations, stored):
     only(monkeypatch, Deflated)
-    A, graph, used = np.kron(blur(20, 1.5), blur(20, 1.5)), dcr.Graph.grid(20, 20), []
-    b, solve = noisy(waves((20, 20), 24) @ A.T), cg.conjugate_gradient
-    monkeypatch.setattr(
-        descent, "conjugate_gradient", lambda *v: used.append((r := solve(*v))[2]) or r
-    )
-    x, hasty = dcr.solve(stored(A), b, graph, 0.01).x, sum(used)
+    A, graph = np.kron(short_blur(20, 1.5), short_blur(20, 1.5)), dcr.Graph.grid(20, 20)
+    b = noisy(waves((20, 20), 24) @ A.T)
+    x, hasty = dcr.solve(stored(A), b, graph, 0.01).x, sum(iterations)
     for row in 0, 23:
         assert relative_error(x[row], by_scipy(A, b[row], graph, 0.01)) < 1e-6
     monkeypatch.setattr(cg, "_KEPT_WAITING", 0)
     dcr.solve(stored(A), b, graph, 0.01)
-    assert hasty < 0.7 * (sum(used) - hasty)
+    assert hasty < 0.7 * (sum(iterations) - hasty)
 
 
 @pytest.mark.parametrize("signed", [False, True])
 def test_exchanges_take_conjugate_gradients_out_of_a_jam(monkeypatch, signed):
     """Jammed steps are chaotic, so the faces of several instances are summed."""
     only(monkeypatch, Deflated)
-    A = np.kron(blur(20, 3)[1::3], blur(20, 3)[1::3])
+    A = np.kron(short_blur(20, 3)[1::3], short_blur(20, 3)[1::3])
     A, graph = A - signed * A.mean(0), dcr.Graph.grid(20, 20)
     b, faces, prepare = noisy(waves((20, 20), 4) @ A.T), [], Deflated.prepare
     monkeypatch.setattr(Deflated, "prepare", lambda *v: faces.append(1) or prepare(*v))
@@ -78,7 +61,11 @@ def test_exchanges_take_conjugate_gradients_out_of_a_jam(monkeypatch, signed):
 def test_deflation_keeps_its_pace_where_the_diagonal_far_outweighs_the_rest(monkeypatch):
     """Without bounds, CG should end in about as many iterations as there are unknowns."""
     only(monkeypatch, Deflated)
-    A, graph, used = np.kron(blur(20, 3)[1::3], blur(20, 3)[1::3]), dcr.Graph.grid(20, 20), []
+    A, graph, used = (
+        np.kron(short_blur(20, 3)[1::3], short_blur(20, 3)[1::3]),
+        dcr.Graph.grid(20, 20),
+        [],
+    )
     b, solve = noisy(A @ waves((20, 20), 1)[0]), cg.conjugate_gradient
     monkeypatch.setattr(
         descent, "conjugate_gradient", lambda *v: used.append(((r := solve(*v))[2], v[4])) or r
@@ -91,7 +78,7 @@ def test_deflation_keeps_its_pace_where_the_diagonal_far_outweighs_the_rest(monk
 
 def test_an_operator_gets_its_batch_as_contiguous_rows(monkeypatch):
     only(monkeypatch, Deflated)
-    A, graph = torch.from_numpy(blur(60, 1)), dcr.Graph.lattice(60)
+    A, graph = torch.from_numpy(short_blur(60, 1)), dcr.Graph.lattice(60)
     b = torch.from_numpy(noisy(waves((60,), 9)))
 
     def product(x):
@@ -111,7 +98,7 @@ def test_a_large_face_earns_more_iterations_before_a_dense_factor():
 
 
 def test_a_sweep_of_alpha_under_a_dense_matrix_goes_straight_to_its_factors():
-    A, graph, alphas = blur(500, 40), dcr.Graph.chain(500), np.geomspace(1e-2, 1e2, 12)
+    A, graph, alphas = short_blur(500, 40), dcr.Graph.chain(500), np.geomspace(1e-2, 1e2, 12)
     b = noisy(A @ waves((500,), 1)[0])
     s = dcr.solve(A, b, graph, alphas)
     assert s.method == "active-set"
@@ -122,7 +109,7 @@ def test_a_sweep_of_alpha_under_a_dense_matrix_goes_straight_to_its_factors():
 @pytest.mark.parametrize("method", [Deflated, Nodes])
 def test_instances_iterate_with_those_of_like_smoothing(monkeypatch, method):
     only(monkeypatch, method)
-    line = scipy.sparse.csr_array(blur(70, 0.5) if method is Deflated else np.eye(70))
+    line = scipy.sparse.csr_array(short_blur(70, 0.5) if method is Deflated else np.eye(70))
     A, graph = scipy.sparse.kron(line, line, "csr"), dcr.Graph.grid(70, 70)
     alphas, built, build = [1e3, 1e-2, 0, 2e3, 2e-2, 5e2, 1e-2], [], method.__init__
 
@@ -154,7 +141,7 @@ def test_a_series_needs_no_search_for_an_order(monkeypatch, alpha, step, parts):
     only(monkeypatch, SparseCholesky)
     n, found, search = 300, [], Ordering.pattern.func
     monkeypatch.setattr(Ordering, "pattern", property(lambda o: found.append(o.size) or search(o)))
-    A, names = blur(n, 3)[::step], np.random.default_rng(0).permutation(n)
+    A, names = short_blur(n, 3)[::step], np.random.default_rng(0).permutation(n)
     A[5], tails = 0, np.flatnonzero(np.diff(np.arange(n) * parts // n) == 0)
     b, graph = noisy(A @ waves((n,), 1)[0]), dcr.Graph.from_edges(names[[tails, tails + 1]])
     A = A[:, names.argsort()]

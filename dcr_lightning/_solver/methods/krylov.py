@@ -1,35 +1,33 @@
 """Products only: any A, on any device.
 
 Where the graph outweighs the data, the preconditioner is a multigrid cycle. Otherwise it is the
-diagonal of H, with a product with the Laplacian if A smooths.
+diagonal of H, with a product with the Laplacian if A smooths. If each has its region, as under a
+blur with a hole in the mask, every node gets its share of the two.
 """
 
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
 
-import numpy as np
-import torch
 from torch import Tensor
 
 from dcr_lightning._linalg.compiled import Array, runs_compiled
 from dcr_lightning._linalg.frame import Frame
-from dcr_lightning._linalg.multigrid import System
+from dcr_lightning._linalg.multigrid import System, following
 from dcr_lightning._linalg.sharpening import Sharpening, random_signs
 from dcr_lightning._linalg.sparse_gram import SparseGram
 from dcr_lightning._linalg.vectors import dot
 from dcr_lightning._problem import Quadratic
-from dcr_lightning._problem.design import Dense, Sparse
+from dcr_lightning._problem.design import Dense
 from dcr_lightning._solver.costs import shares_matrix
 from dcr_lightning._solver.methods.descent import Descent, Jams
+from dcr_lightning._solver.methods.grounding import gains, grounding, is_stiff
 from dcr_lightning._sparse import Multiplier
 
-_STIFF = 0.5
-"""The tr(αP) / tr(AᵀWA) from which the graph is worth a cycle."""
 _ROUGH_RESPONSE = 0.15
 """A Rayleigh quotient of H, scaled to a unit diagonal. It is near 1 for an incoherent A."""
-_HELD_PER_ROW = 10
-"""The most that a long row adds to the trace of the `grounding`, in mean degrees."""
+_SHARP = 8
+"""The weight of L + sI beside a cycle, for a mean diagonal of 1. Most of what A leaves is small."""
 _STRAIN = 4
 """The short steps of an average instance between detours. A few do no harm."""
 
@@ -47,8 +45,9 @@ class Krylov(Descent):
         system = self._frame.scalar_system(self._level, self._excess)
         self._coupling = self._frame.outside(self._frame.product(system))
         self._gram = quadratic.design.gram_multiplier(quadratic.weights)
+        self._is_dense = isinstance(quadratic.design, Dense)
         # With a dense A it runs only in the hope of a few iterations, and a factor stands by.
-        self._on_trial = isinstance(quadratic.design, Dense) and budget < 2**62
+        self._on_trial = self._is_dense and budget < 2**62
         if self._on_trial and self._gives_way():
             self._budget = 0
 
@@ -73,10 +72,14 @@ class Krylov(Descent):
         return narrow.product
 
     def preconditioner(self, free: Tensor) -> Multiplier:
-        if self._system is not None or self._sharpening is None:
+        if self._sharpening is None:
             return self._cycle(self._system, free)
-        reciprocal, sharpen = free / self.scale, self._sharpening.on(free)
-        return lambda r: sharpen(r * reciprocal).mul_(reciprocal)
+        factors, sharpen = free * self._sharp_factors, self._sharpening.on(free)
+        if self._system is None:
+            return lambda r: sharpen(r * factors).mul_(factors)
+        factors *= (_SHARP / (1 + self._sharpening.shifts[:, None])).sqrt()
+        cycle, share = self._cycle(self._system, free), self._share.square()
+        return lambda r: sharpen(r * factors).mul_(factors).addcmul_(share, cycle(r * share))
 
     def detour(
         self, jams: Jams, x: Tensor, gradient: Tensor, free: Tensor, goal: Tensor, running: Array
@@ -105,46 +108,38 @@ class Krylov(Descent):
     def _sharpening(self) -> Sharpening | None:
         """It goes by the pattern of the graph, since A knows nothing of the weights."""
         topology, scale = self.quadratic.topology, self.scale.expand(self._frame.count, -1)
-        if self._on_trial or not topology.num_edges:
+        if not topology.num_edges or self._on_trial or (self._is_dense and self._system):
             return None
         frame = replace(self._frame, adjacency=topology.adjacency, lanes=True)
         even = scale.new_full((topology.num_edges,), topology.num_nodes / topology.num_edges / 2)
-        m, n = self.quadratic.design.shape
+        (m, n), factors = self.quadratic.design.shape, self._sharp_factors
         return Sharpening.of(
-            lambda v: self.product(v / scale) / scale, frame, even, scale, n / max(m, 1)
+            lambda v: self.product(v * factors) * factors, frame, even, scale, n / max(m, 1)
         )
 
     @cached_property
+    def _sharp_factors(self) -> Tensor:
+        """They scale H to a unit diagonal, less the share that a cycle serves."""
+        return (1 if self._system is None else (1 - self._share).sqrt()) / self.scale
+
+    @cached_property
+    def _share(self) -> Tensor:
+        return self.enter(following(self.quadratic.graph_diagonal, self._ground))
+
+    @cached_property
+    def _ground(self) -> Tensor:
+        return grounding(self.quadratic)
+
+    @cached_property
     def _system(self) -> System | None:
-        return self._grounded(grounding(self.quadratic))
+        return self._grounded(self._ground)
 
     def _grounded(self, ground: Tensor) -> System | None:
-        if not is_stiff(self.quadratic, ground).any():
+        """The rows of a dense A all overlap, so it has no regions, and a few modes fill a probe."""
+        stiff = is_stiff(self.quadratic, ground).any()
+        if self._is_dense and not stiff:
             return None
-        return self._frame.scalar_system(self._level, ground + self._excess)
-
-
-def is_stiff(quadratic: Quadratic, ground: Tensor) -> Tensor:
-    return quadratic.graph_diagonal.sum(-1) >= _STIFF * ground.sum(-1)
-
-
-def grounding(quadratic: Quadratic) -> Tensor:
-    """The diagonal of AᵀWA, with a limit on the part of rows that read much of the graph, if few.
-
-    Such rows hold only as many smooth modes as they number, and their whole diagonal would hide the
-    graph from the other modes. With none of it, each row costs an iteration or more on every face.
-    """
-    design, (m, n), data = quadratic.design, quadratic.design.shape, quadratic.data_diagonal
-    if isinstance(design, Dense):
-        long = np.ones(m, bool)
-    elif isinstance(design, Sparse):
-        long = np.diff(design.offsets) > max(100, np.sqrt(n))
-    else:
-        return data
-    if not 0 < (count := int(long.sum())) <= n / 8 or not quadratic.graph_diagonal.all():
-        return data
-    short = torch.zeros_like(data)
-    if count < m:
-        short = design.column_squares(quadratic.weights * torch.from_numpy(~long).to(data.device))
-    limit = _HELD_PER_ROW * count * quadratic.graph_diagonal.mean(-1, keepdim=True)
-    return short.lerp(data, limit / (data - short).sum(-1, keepdim=True).maximum(limit))
+        system = self._frame.scalar_system(self._level, ground + self._excess)
+        if not self._is_dense:
+            system.gains = gains(self.quadratic, self._gram, self._frame, self._level)
+        return system if stiff or system.has_wide_gap else None

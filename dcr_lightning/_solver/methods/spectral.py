@@ -9,12 +9,14 @@ costs iterations and cannot change the answer.
 import torch
 from torch import Tensor
 
+from dcr_lightning._linalg.multigrid import following
 from dcr_lightning._problem import Quadratic
 from dcr_lightning._problem.penalty import LAPLACIAN
 from dcr_lightning._pseudoinverse import PseudoinverseLayer
 from dcr_lightning._pseudoinverse.forms import Sparse
 from dcr_lightning._pseudoinverse.spectrum import shifted_inverse, spectrum
-from dcr_lightning._solver.methods.krylov import Krylov, grounding, is_stiff
+from dcr_lightning._solver.methods.grounding import grounding, is_stiff
+from dcr_lightning._solver.methods.krylov import Krylov
 from dcr_lightning._sparse import Multiplier
 
 
@@ -43,8 +45,7 @@ class Spectral(Krylov):
 
     def preconditioner(self, free: Tensor) -> Multiplier:
         degree, ground, alpha = self._degree, self._ground, self.quadratic.alpha
-        # As in multigrid, a node follows a smooth mode by this share, and holds it by the rest.
-        share = (degree / (degree + ground)).nan_to_num_(0.0) * free
+        share = following(degree, ground) * free
         held = torch.where(free, share * ground, degree).sum(-1, keepdim=True)
         least = torch.finfo(held.dtype).eps ** 2 * self.scale.square().mean(-1, keepdim=True)
         shift = (held / share.sum(-1, keepdim=True).clamp(min=1)).maximum(least)
