@@ -43,8 +43,11 @@ def gains(quadratic: Quadratic, gram: Multiplier, frame: Frame, level: Level) ->
 
     A mean or a blur holds k nodes that move together up to k times as firmly as its diagonal says,
     and a difference hardly at all. One signal with a random sign on each aggregate shows which.
-    The limit on long rows holds here too.
+    The limit on long rows holds here too. The rows of a dense A all overlap, so a few modes would
+    take up the whole response, and it gets no gains.
     """
+    if isinstance(quadratic.design, Dense):
+        return
     excess = 0.0 if quadratic.coupling.excess is None else quadratic.coupling.excess
     own, limited, last = quadratic.data_diagonal + excess, _limited(quadratic), 1.0
     share = following(quadratic.graph_diagonal - excess, own).expand(frame.count, -1)

@@ -26,6 +26,8 @@ from dcr_lightning._sparse import Multiplier
 
 _ROUGH_RESPONSE = 0.15
 """A Rayleigh quotient of H, scaled to a unit diagonal. It is near 1 for an incoherent A."""
+_SCARCE = 3
+"""With more unknowns to a row, the null space of A is as slow as a region that it does not read."""
 _SHARP = 8
 """The weight of L + sI beside a cycle, for a mean diagonal of 1. Most of what A leaves is small."""
 _STRAIN = 4
@@ -45,9 +47,8 @@ class Krylov(Descent):
         system = self._frame.scalar_system(self._level, self._excess)
         self._coupling = self._frame.outside(self._frame.product(system))
         self._gram = quadratic.design.gram_multiplier(quadratic.weights)
-        self._is_dense = isinstance(quadratic.design, Dense)
         # With a dense A it runs only in the hope of a few iterations, and a factor stands by.
-        self._on_trial = self._is_dense and budget < 2**62
+        self._on_trial = isinstance(quadratic.design, Dense) and budget < 2**62
         if self._on_trial and self._gives_way():
             self._budget = 0
 
@@ -108,7 +109,7 @@ class Krylov(Descent):
     def _sharpening(self) -> Sharpening | None:
         """It goes by the pattern of the graph, since A knows nothing of the weights."""
         topology, scale = self.quadratic.topology, self.scale.expand(self._frame.count, -1)
-        if not topology.num_edges or self._on_trial or (self._is_dense and self._system):
+        if not topology.num_edges or self._on_trial or (self._system and not self._has_regions):
             return None
         frame = replace(self._frame, adjacency=topology.adjacency, lanes=True)
         even = scale.new_full((topology.num_edges,), topology.num_nodes / topology.num_edges / 2)
@@ -134,12 +135,16 @@ class Krylov(Descent):
     def _system(self) -> System | None:
         return self._grounded(self._ground)
 
+    @cached_property
+    def _has_regions(self) -> bool:
+        """Whether A may rule one part of the graph, and leave another to be the slowest."""
+        m, n = self.quadratic.design.shape
+        return n <= _SCARCE * m and not isinstance(self.quadratic.design, Dense)
+
     def _grounded(self, ground: Tensor) -> System | None:
-        """The rows of a dense A all overlap, so it has no regions, and a few modes fill a probe."""
         stiff = is_stiff(self.quadratic, ground).any()
-        if self._is_dense and not stiff:
+        if not (stiff or self._has_regions):
             return None
         system = self._frame.scalar_system(self._level, ground + self._excess)
-        if not self._is_dense:
-            system.gains = gains(self.quadratic, self._gram, self._frame, self._level)
+        system.gains = gains(self.quadratic, self._gram, self._frame, self._level)
         return system if stiff or system.has_wide_gap else None
