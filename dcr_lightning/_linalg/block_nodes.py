@@ -49,10 +49,8 @@ class BlockNodes(System):
             which, mass = np.arange(len(grams)), np.ones(len(grams))
         else:
             which, mass = which[nodes[starts[:-1]]], coarsening.sums(mass)
-        blocks = Blocks(grams, which, mass, coarsening.sums(share * ground))
-        return type(self)(
-            coarsening.level, blocks, coarsening.sums(share * self.floor), self.summed
-        )
+        ground, floor = (coarsening.sums(share * term).clip(0) for term in (ground, self.floor))
+        return type(self)(coarsening.level, Blocks(grams, which, mass, ground), floor, self.summed)
 
     def product(self, x: Tensor) -> Tensor:
         result = np.empty(x.shape)
@@ -222,7 +220,8 @@ def _relax(
             _node_product(graph, blocks, x, i, g)
             for c in range(k):
                 g[c] -= q[i, c]
-                shift[c] = blocks.ground[i, c] + degree[i] / omega
+                held = blocks.ground[i, c]
+                shift[c] = degree[i] / omega + max(held, held / omega)
             tie = _typical(blocks, degree, i) if summed else 0.0
             H = Hessian(blocks.grams[blocks.which[i]], blocks.mass[i], shift, tie)
             low, high = lower[min(i, len(lower) - 1)], upper[min(i, len(upper) - 1)]

@@ -86,7 +86,13 @@ class Frame:
     def product(self, system: System) -> Multiplier:
         return lambda v: self.by_instance(system.product(self.by_node(v)))
 
-    def preconditioner(self, system: System, free: Tensor) -> Multiplier:
+    def preconditioner(
+        self, system: System, free: Tensor, stretch: Tensor | None = None
+    ) -> Multiplier:
+        """With a `stretch`, the system is for the unknowns over that. It has not entered."""
+        if stretch is not None:
+            plain, factors = self.preconditioner(system, free), self.enter(stretch)
+            return lambda r: plain(r * factors).mul_(factors)
         shared = self.lanes and isinstance(system, ScalarNodes) and _is_shared(free)
         cycle = multigrid(system, free[:1].T.contiguous() if shared else self.by_node(free))
         return lambda r: self.by_instance(cycle(self.by_node(r)))

@@ -29,8 +29,9 @@ Relaxer = Callable[[Array, float, int, Array], Array | None]
 """(x, ω, count, wanted) ↦ sweeps, in place, that minimise ½ xᵀHx − qᵀx within bounds, node by node.
 
 It divides the degrees by ω < 2. That over-relaxes the pull of the edges, and leaves a node that its
-own terms hold exactly where they want it. It may skip a lane that is not wanted. It may return
-the squared length of each lane's last move, in the units of H: about that of the violation it met.
+own terms hold exactly where they want it. A negative term is divided too, or a hub would diverge.
+It may skip a lane that is not wanted. It may return the squared length of each lane's last move, in
+the units of H: about that of the violation it met.
 """
 
 _GROUNDED = 0.1
@@ -75,7 +76,8 @@ class System(ABC):
     def smoother(self, free: Tensor) -> Smoother: ...
 
     @abstractmethod
-    def coarsened(self, coarsening: Coarsening, share: Array) -> Self: ...
+    def coarsened(self, coarsening: Coarsening, share: Array) -> Self:
+        """No aggregate's term is negative, since softened edges might not make up for it."""
 
     @property
     def adds(self) -> bool:
@@ -143,7 +145,7 @@ class System(ABC):
             return self.coarser, face, following(self.degree, self.tensor(self.floor))
         share, coarse = following(self.degree, self.ground) * free, copy(self.coarser)
         held = (share * self.ground).mul_(self._gain)
-        coarse.ground = self.restrict(torch.where(free, held, self.degree))
+        coarse.ground = self.restrict(torch.where(free, held, self.degree)).clamp_(min=0)
         return coarse, torch.ones_like(coarse.ground, dtype=torch.bool), share
 
     def tensor(self, array: Array) -> Tensor:

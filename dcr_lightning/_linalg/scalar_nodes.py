@@ -31,7 +31,7 @@ class ScalarNodes(System):
         self._lanes, self._width, self._finest = lanes, width_of(lanes), finest
 
     def coarsened(self, coarsening: Coarsening, share: Array) -> Self:
-        ground = coarsening.sums(share * self.floor)
+        ground = coarsening.sums(share * self.floor).clip(0)
         return type(self)(coarsening.level, ground, self._lanes, finest=False)
 
     def product(self, x: Tensor) -> Tensor:
@@ -185,7 +185,7 @@ def _relax(
         for i in range(unsigned(top), unsigned(bottom)):
             for run in runs(width, first, last):
                 own, held = x[i, run], broadcast(ground, i, run)
-                diagonal = max(TINY, share * degree[i] + held)
+                diagonal = max(TINY, share * degree[i] + max(held, share * held))
                 slope = q[i, run] - held * own
                 slope = _pull(graph, middles[i], offsets[i + one], x, run, own, slope)
                 slope = _pull(graph, offsets[i], middles[i], x, run, own, slope)

@@ -59,6 +59,10 @@ class Penalty(ABC):
     def root(self, topology: Topology, weight: Tensor) -> Root | None:
         """For one instance. None for L, whose edges say more."""
 
+    def stretch(self, topology: Topology, weight: Tensor) -> Tensor | None:
+        """The v for which the penalty is L's on x / v, if there is one other than the constant."""
+        return None
+
     def check(self, weight: Tensor) -> None:
         require_nonnegative(weight, "edge_weight")
 
@@ -130,6 +134,9 @@ class Normalized(Penalty):
         entries = self.scale(topology, weight)[topology.edges.on(weight.device)]
         pattern = Pattern(np.tile(np.arange(count), 2), ends.ravel(), (count, topology.num_nodes))
         return Root(pattern.scipy(torch.cat([entries[0], -entries[1]])), to_numpy(weight))
+
+    def stretch(self, topology: Topology, weight: Tensor) -> Tensor:
+        return self.scale(topology, weight).reciprocal()
 
     @staticmethod
     def scale(topology: Topology, weight: Tensor) -> Tensor:

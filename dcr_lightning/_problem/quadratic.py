@@ -125,6 +125,20 @@ class Quadratic:
         return Coupling(topology, self.alpha * weight, excess)
 
     @cached_property
+    def stretch(self) -> Tensor | None:
+        """The penalty's, for each entry of x."""
+        stretch = self.penalty.stretch(self.topology, self.edge_weight)
+        return None if stretch is None else self.in_each_channel(stretch)
+
+    @cached_property
+    def levelled(self) -> Coupling:
+        """The `coupling` for x / `stretch`. Its smooth modes are level, as multigrid needs them."""
+        if self.stretch is None:
+            return self.coupling
+        ridge = None if self.ridge is None else self.ridge * self.stretch.square()
+        return Coupling(self.topology, self.alpha * self.edge_weight, ridge)
+
+    @cached_property
     def linear_term(self) -> Tensor:
         """q = AᵀWb + ridge prior − l1."""
         q = anew(torch.sub, self.design.adjoint(anew(torch.mul, self.b, self.weights)), self.l1)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 import torch
-from scipy.sparse import eye_array, kron
+from scipy.sparse import diags_array, eye_array, kron
 
 import dcr_lightning as dcr
 from dcr_lightning._linalg import levels, multigrid
@@ -100,3 +100,66 @@ def test_a_blur_with_a_hole_and_bounds_meets_the_conditions_of_a_minimum(monkeyp
     gradient = (seen * (A @ x.numpy() - b)) @ A + 2e-3 * (graph.laplacian() @ x).numpy()
     assert (x == 0).any()
     assert abs(np.minimum(x.numpy(), gradient)).max() < 1e-8
+
+
+def with_hubs(n):
+    later = np.repeat(np.arange(1, n), 2)
+    earlier = (later * np.random.default_rng(0).random(len(later)) ** 4).astype(int)
+    return dcr.Graph.from_edges(np.unique([earlier, later], axis=1))
+
+
+def normalized_root(graph, weight):
+    (tails, heads), unit = graph.edge_index.numpy(), eye_array(graph.num_nodes, format="csr")
+    root = diags_array(weight**0.5) @ (unit[tails] - unit[heads])
+    return root @ diags_array(root.power(2).sum(0) ** -0.5)
+
+
+@pytest.mark.usefixtures("either_way", "no_elimination")
+@pytest.mark.parametrize("channels", [1, 3])
+@pytest.mark.parametrize("named", [True, False])
+def test_sweeps_converge_at_a_hub_whose_edges_outweigh_its_diagonal(monkeypatch, named, channels):
+    only(monkeypatch, Nodes)
+    graph, rng = with_hubs(1500), np.random.default_rng(1)
+    D = normalized_root(graph, np.ones(graph.num_edges))
+    E, Y = 1 + rng.random((4, channels)), rng.standard_normal((1500, 4))
+    X = dcr.unmix(E, Y, graph, 300.0, penalty="normalized" if named else D).x.numpy()
+    gradient = (X @ E.T - Y) @ E + 300 * (D.T @ (D @ X))
+    assert X.any()
+    assert abs(np.minimum(X, gradient)).max() < 1e-7
+
+
+@pytest.mark.usefixtures("either_way")
+@pytest.mark.parametrize("method", [Nodes, Deflated])
+@pytest.mark.parametrize("own_edges", [False, True])
+def test_the_normalized_penalty_takes_as_few_iterations_as_the_laplacian(
+    monkeypatch, iterations, method, own_edges
+):
+    only(monkeypatch, method)
+    rng, counts = np.random.default_rng(0), {}
+    weight = 10 ** rng.uniform(-2, 0, (2,) * own_edges + (GRAPH.num_edges,))
+    seen, b = rng.random(SIDE**2) < 0.002, rng.standard_normal((2, SIDE**2))
+    given = {"lower": -np.inf, "ridge": 1e-7, "edge_weight": weight}
+    for penalty in "laplacian", "normalized":
+        iterations.clear()
+        x = dcr.solve(None, b, GRAPH, 0.5, seen, penalty=penalty, **given).x.numpy()[-1]
+        counts[penalty] = sum(iterations)
+    D = normalized_root(GRAPH, np.atleast_2d(weight)[-1])
+    assert abs(seen * (x - b[-1]) + 1e-7 * x + 0.5 * (D.T @ (D @ x))).max() < 1e-8
+    assert counts["normalized"] <= 1.3 * counts["laplacian"] + 3
+
+
+def test_no_coarse_level_is_indefinite_under_a_penalty_with_negative_row_sums(monkeypatch):
+    unit, level = eye_array(600, format="csr"), 2 + np.sin(np.arange(600) / 25)
+    D = (unit[1:] - unit[:-1]) @ diags_array(1 / level)
+    least, below = [], multigrid.System.below
+
+    def watched(system, free):
+        coarse, *_ = result = below(system, free)
+        units = torch.eye(coarse.level.size, dtype=torch.float64).unsqueeze(-1)
+        least.append(torch.linalg.eigvalsh(torch.cat(list(map(coarse.product, units)), 1))[0])
+        return result
+
+    only(monkeypatch, Nodes)
+    monkeypatch.setattr(multigrid.System, "below", watched)
+    dcr.solve(None, np.arange(600.0), None, 1e5, penalty=D, lower=-np.inf)
+    assert min(least) > -1e-8

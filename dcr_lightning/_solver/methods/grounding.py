@@ -48,12 +48,14 @@ def gains(quadratic: Quadratic, gram: Multiplier, frame: Frame, level: Level) ->
     """
     if isinstance(quadratic.design, Dense):
         return
-    excess = 0.0 if quadratic.coupling.excess is None else quadratic.coupling.excess
+    stretch = 1.0 if quadratic.stretch is None else quadratic.stretch
+    terms = quadratic.levelled.excess
+    excess = 0.0 if terms is None else terms.clamp(min=0) / stretch**2
     own, limited, last = quadratic.data_diagonal + excess, _limited(quadratic), 1.0
     share = following(quadratic.graph_diagonal - excess, own).expand(frame.count, -1)
     for parent, count in level.aggregates():
         signs = np.append(random_signs(torch.empty(count, device="cpu")).numpy(), 0)[parent]
-        probe = share * frame.leave(share.new_tensor(signs).view(-1, share.shape[1]))
+        probe = stretch * share * frame.leave(share.new_tensor(signs).view(-1, share.shape[1]))
         ratios = dot(probe, gram(probe) + excess * probe) / dot(probe, own * probe)
         ratios = ratios if limited is None else ratios.minimum(limited[1].clamp(min=1))
         if not 0 < (ratio := ratios.nanmean().item()) < inf:

@@ -94,7 +94,8 @@ class Krylov(Descent):
         """With no system, the diagonal."""
         if system is None:
             return (free / self.scale.square()).mul
-        return self._frame.outside(self._frame.preconditioner(system, self._frame.enter(free)))
+        frame, stretch = self._frame, self.quadratic.stretch
+        return frame.outside(frame.preconditioner(system, frame.enter(free), stretch))
 
     def _gives_way(self) -> bool:
         """Whether H damps a rough signal, as under a smooth A. Iterations then lose to a factor."""
@@ -145,6 +146,9 @@ class Krylov(Descent):
         stiff = is_stiff(self.quadratic, ground).any()
         if not (stiff or self._has_regions):
             return None
-        system = self._frame.scalar_system(self._level, ground + self._excess)
-        system.gains = gains(self.quadratic, self._gram, self._frame, self._level)
+        level, (_, weight, excess) = self._level, self.quadratic.levelled
+        if (stretch := self.quadratic.stretch) is not None:
+            level, ground = self._frame.level(weight), ground * stretch.square()
+        system = self._frame.scalar_system(level, ground if excess is None else ground + excess)
+        system.gains = gains(self.quadratic, self._gram, self._frame, level)
         return system if stiff or system.has_wide_gap else None

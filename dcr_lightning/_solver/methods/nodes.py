@@ -22,7 +22,7 @@ from dcr_lightning._linalg.multigrid import Relaxer, System
 from dcr_lightning._linalg.scalar_nodes import ScalarNodes
 from dcr_lightning._problem import Quadratic
 from dcr_lightning._problem.mixture import Mixing
-from dcr_lightning._problem.penalty import LAPLACIAN
+from dcr_lightning._problem.penalty import LAPLACIAN, Coupling
 from dcr_lightning._solver.methods.descent import Descent
 from dcr_lightning._sparse import Multiplier
 
@@ -39,22 +39,16 @@ class Nodes(Descent):
 
     def __init__(self, quadratic: Quadratic, budget: int = 2**62) -> None:
         super().__init__(quadratic, budget)
-        (topology, weight, excess), design = quadratic.coupling, quadratic.design
+        (topology, weight, _), design = quadratic.coupling, quadratic.design
         lanes = weight.ndim == 1 and not isinstance(design, Mixing)
-        self._frame = frame = Frame(topology.adjacency, len(quadratic.b), design.channels, lanes)
-        ground = weight.new_zeros(design.shape[1]) if excess is None else excess
-        level = frame.level(weight)
-        self._system: System
-        if isinstance(design, Mixing):
-            system = _block_system(quadratic, design, frame, level, frame.on_host(ground))
-            self._system = system if runs_compiled(weight) else DeviceNodes(system, weight)
-        else:
-            ground = anew(torch.add, quadratic.data_diagonal, ground)
-            self._system = frame.scalar_system(level, ground)
-        self.exact = self._system.direct is not None
+        self._frame = Frame(topology.adjacency, len(quadratic.b), design.channels, lanes)
+        self._system = self._levelled = _system(quadratic, self._frame, quadratic.coupling)
+        if quadratic.stretch is not None:
+            self._levelled = _system(quadratic, self._frame, quadratic.levelled, quadratic.stretch)
+        self.exact = self._levelled.direct is not None
         self._omega, self._sweeps_pay = 1.0, False
         if isinstance(self._system, ScalarNodes | BlockNodes):
-            omega, scalar = _first_omega(self._system), isinstance(self._system, ScalarNodes)
+            omega, scalar = _first_omega(self._levelled), isinstance(self._system, ScalarNodes)
             self._sweeps_pay = scalar and (omega - 1) ** _SWEEPS < _BLOCK_GAIN
             self._omega = omega if self._sweeps_pay else min(omega, _OMEGA)
 
@@ -87,7 +81,7 @@ class Nodes(Descent):
         return self._frame.product(self._system)(v)
 
     def preconditioner(self, free: Tensor) -> Multiplier:
-        return self._frame.preconditioner(self._system, free)
+        return self._frame.preconditioner(self._levelled, free, self.quadratic.stretch)
 
     def relax(self, x: Tensor, gradient: Tensor, goal: Array) -> tuple[Tensor, Tensor]:
         """Blocks of sweeps, for as long as they gain faster than multigrid would."""
@@ -171,11 +165,27 @@ def _first_omega(system: System) -> float:
     return 2 / (1 + math.sqrt(min(max(2 * held.nan_to_num(1.0).item(), 0.0), 1.0)))
 
 
+def _system(
+    quadratic: Quadratic, frame: Frame, coupling: Coupling, stretch: Tensor | None = None
+) -> System:
+    """H for the unknowns over `stretch`, whose `coupling` is given."""
+    (_, weight, excess), design = coupling, quadratic.design
+    ground = weight.new_zeros(design.shape[1]) if excess is None else excess
+    level, mixes = frame.level(weight), isinstance(design, Mixing)
+    mass = quadratic.node_grams[1] if mixes else quadratic.data_diagonal
+    if stretch is not None:
+        mass = mass * stretch[..., :: design.channels].square()
+    if not mixes:
+        return frame.scalar_system(level, anew(torch.add, mass, ground))
+    system = _block_system(quadratic, frame, level, mass, frame.on_host(ground))
+    return system if runs_compiled(weight) else DeviceNodes(system, weight)
+
+
 def _block_system(
-    quadratic: Quadratic, design: Mixing, frame: Frame, level: Level, ground: Array
+    quadratic: Quadratic, frame: Frame, level: Level, mass: Tensor, ground: Array
 ) -> BlockNodes:
-    grams, mass = (part.cpu().double() for part in quadratic.node_grams)
-    count, n, k = frame.count, mass.shape[-1], design.channels
+    grams, mass = quadratic.node_grams[0].cpu().double(), mass.cpu().double()
+    count, n, k = frame.count, mass.shape[-1], frame.channels
     grams, per_node = grams.expand(count, -1, k, k), grams.shape[-3] > 1
     order = np.arange(n) if frame.adjacency.order is None else frame.adjacency.order.array
     masses = mass.expand(count, n).numpy()[:, order].ravel()
