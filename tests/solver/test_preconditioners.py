@@ -149,8 +149,7 @@ def test_the_normalized_penalty_takes_as_few_iterations_as_the_laplacian(
 
 
 def test_no_coarse_level_is_indefinite_under_a_penalty_with_negative_row_sums(monkeypatch):
-    unit, level = eye_array(600, format="csr"), 2 + np.sin(np.arange(600) / 25)
-    D = (unit[1:] - unit[:-1]) @ diags_array(1 / level)
+    D = normalized_root(dcr.Graph.chain(600), 10 ** np.random.default_rng(0).uniform(-1, 0, 599))
     least, below = [], multigrid.System.below
 
     def watched(system, free):
@@ -161,5 +160,5 @@ def test_no_coarse_level_is_indefinite_under_a_penalty_with_negative_row_sums(mo
 
     only(monkeypatch, Nodes)
     monkeypatch.setattr(multigrid.System, "below", watched)
-    dcr.solve(None, np.arange(600.0), None, 1e5, penalty=D, lower=-np.inf)
+    dcr.solve(None, np.arange(600.0), None, 1e4, penalty=D, lower=-np.inf)
     assert min(least) > -1e-8
