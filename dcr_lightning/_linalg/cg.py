@@ -46,6 +46,9 @@ def conjugate_gradient(
     Returns x, whether any row is short of its goal, and the iterations. This is the flexible form:
     each direction is made conjugate to the last and is followed to its minimum, so the objective
     falls whatever the preconditioner does. `deflate` takes the place of `product`.
+
+    So the size can rise by at most the condition number. A row whose size rises by 1 / eps has met
+    a null space, to rounding, and stops short of its goal.
     """
     space = space_of(rhs)
     x, remainder = space.rows(torch.zeros_like(rhs)), space.rows(rhs.clone())
@@ -59,7 +62,7 @@ def conjugate_gradient(
     if deflate is not None:
         left.sub_(deflate(solution, left))
         longest = rhs.new_zeros(len(rhs), 1)
-    going = size_within() > goal
+    going, eps = (lowest := size_within()) > goal, torch.finfo(rhs.dtype).eps
     direction = image = curvature = x
     asked, base = 0, len(rhs) + 1  # Two counts come back as the digits of one number.
     for iteration in range(1, stopping.limit + 1):
@@ -90,6 +93,8 @@ def conjugate_gradient(
         going = (short := size > goal) & (length != 0)
         if iteration % stopping.block:
             continue
+        lowest = lowest.clip(max=size)
+        going = going & (eps * size < lowest)
         if stopping.enough is not None and iteration > max(1.2 * asked, asked + stopping.pause):
             enough = stopping.enough(solution, left, torch.as_tensor(size, device=rhs.device))
             going, asked = going & ~space.numbers(enough), iteration

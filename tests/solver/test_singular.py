@@ -1,4 +1,4 @@
-"""A singular A with no smoothing, and edges that weigh nothing."""
+"""A singular A with no smoothing, and edges that weigh nothing or are missing."""
 
 import numpy as np
 import pytest
@@ -10,8 +10,9 @@ from benchmarks.sweep import alone
 from dcr_lightning._linalg.tableau import Tableau, compressed
 from dcr_lightning._solver.exact import Exact
 from dcr_lightning._solver.methods.active_set import ActiveSet
+from dcr_lightning._solver.methods.deflated import Deflated
 from dcr_lightning._solver.methods.krylov import Krylov
-from tests.solver.helpers import randn, relative_error
+from tests.solver.helpers import only, randn, relative_error
 
 
 def exact_fit(kind):
@@ -156,3 +157,15 @@ def test_a_small_residual_far_uphill_is_no_answer(monkeypatch):
     monkeypatch.setattr(ActiveSet, "improve", run_away)
     A, b = np.array([[1, -1], [1, 1e-9 - 1]]), np.array([[1.0, 1.0], [2.0, 2.0]])
     assert dcr.solve(A, b, None).objective.max() < 1e-12
+
+
+@pytest.mark.usefixtures("either_way", "no_elimination")
+def test_a_probe_of_a_singular_face_ends_early(monkeypatch, iterations):
+    """More nodes have no edge than A has rows, so many x fit exactly."""
+    only(monkeypatch, Deflated)
+    rng, edges = np.random.default_rng(0), dcr.Graph.lattice(10, 10, 10).edge_index
+    b = (A := rng.random((5, 1030))) @ rng.random(1030)
+    found = dcr.solve(A, b, dcr.Graph.from_edges(edges, num_nodes=1030), 30.0)
+    assert found.objective < 1e-12
+    assert found.error > 1
+    assert max(iterations) < 500
