@@ -158,3 +158,19 @@ def test_an_image_keeps_an_order_with_less_fill_than_a_band():
     ones = np.ones(2 * n)
     factor = faces.factor(np.zeros(pairs.shape[1]), ones, ones > 0, ones)
     assert len(factor.lower.values) < 40 * n
+
+
+def test_exchanges_take_multigrid_out_of_a_jam_on_an_obstacle(monkeypatch):
+    only(monkeypatch, Nodes)
+    n, rng = 1500, np.random.default_rng(0)
+    edges = dcr.Graph.knn(rng.random((n, 3)), 2).edge_index
+    graph = dcr.Graph.from_edges(edges, 10 ** rng.uniform(-3, 0, edges.shape[1]))
+    E, Y = 1 + rng.random((4, 1)), 10 * rng.standard_normal((n, 4))
+    seen, lower = 1e-9 + (rng.random((n, 1)) < 0.05), rng.standard_normal((n, 1))
+    options = {"weights": seen, "lower": lower, "max_iter": 80}
+    X = dcr.unmix(E, Y, graph, 0.3, **options).x.numpy()
+    gradient = (seen * (X @ E.T - Y)) @ E + 0.3 * graph.laplacian().to_dense().numpy() @ X
+    assert abs(np.minimum(X - lower, gradient)).max() < 1e-8
+    monkeypatch.setattr(Nodes, "detour", lambda *_: None)
+    with pytest.raises(dcr.ConvergenceError):
+        dcr.unmix(E, Y, graph, 0.3, **options)

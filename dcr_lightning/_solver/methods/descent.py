@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from dcr_lightning._linalg.cg import Deflate, Stopping, conjugate_gradient
-from dcr_lightning._linalg.compiled import Array
+from dcr_lightning._linalg.compiled import Array, runs_compiled
 from dcr_lightning._linalg.vectors import dot, norm
 from dcr_lightning._problem import Quadratic
 from dcr_lightning._problem.feasible import Box
@@ -35,6 +35,8 @@ _WRONG_FACE = 1.5
 _PAUSE = 3
 """The iterations between such tests, where each takes a product of its own."""
 _PATIENCE = 8
+_STRAIN = 4
+"""The short steps of an average instance between detours. A few do no harm."""
 
 
 @dataclass
@@ -127,8 +129,13 @@ class Descent(Method):
     def detour(
         self, jams: Jams, x: Tensor, gradient: Tensor, free: Tensor, goal: Tensor, running: Array
     ) -> Tensor | None:
-        """A feasible point to aim at next, if it has a better way after so many short steps."""
-        return None
+        """A feasible point to aim at next, after so many short steps.
+
+        Exchanges, on the CPU. Their steps are inexact, so they are tried again and again.
+        """
+        if jams.strain < _STRAIN or self.quadratic.sum_to_one or not runs_compiled(x):
+            return None
+        return self.exchange(x, gradient, free, goal, running)
 
     def movable(self, x: Tensor, running: Array) -> Tensor:
         """The entries that a detour may change."""

@@ -11,7 +11,6 @@ from functools import cached_property
 
 from torch import Tensor
 
-from dcr_lightning._linalg.compiled import Array, runs_compiled
 from dcr_lightning._linalg.frame import Frame
 from dcr_lightning._linalg.multigrid import System, following
 from dcr_lightning._linalg.sharpening import Sharpening, random_signs
@@ -20,7 +19,7 @@ from dcr_lightning._linalg.vectors import dot
 from dcr_lightning._problem import Quadratic
 from dcr_lightning._problem.design import Dense
 from dcr_lightning._solver.costs import shares_matrix
-from dcr_lightning._solver.methods.descent import Descent, Jams
+from dcr_lightning._solver.methods.descent import Descent
 from dcr_lightning._solver.methods.grounding import gains, grounding, is_stiff
 from dcr_lightning._sparse import Multiplier
 
@@ -30,8 +29,6 @@ _SCARCE = 3
 """With more unknowns to a row, the null space of A is as slow as a region that it does not read."""
 _SHARP = 8
 """The weight of L + sI beside a cycle, for a mean diagonal of 1. Most of what A leaves is small."""
-_STRAIN = 4
-"""The short steps of an average instance between detours. A few do no harm."""
 
 
 class Krylov(Descent):
@@ -81,14 +78,6 @@ class Krylov(Descent):
         factors *= (_SHARP / (1 + self._sharpening.shifts[:, None])).sqrt()
         cycle, share = self._cycle(self._system, free), self._share.square()
         return lambda r: sharpen(r * factors).mul_(factors).addcmul_(share, cycle(r * share))
-
-    def detour(
-        self, jams: Jams, x: Tensor, gradient: Tensor, free: Tensor, goal: Tensor, running: Array
-    ) -> Tensor | None:
-        """Exchanges, on the CPU. Their steps are inexact, so they are tried again and again."""
-        if jams.strain < _STRAIN or self.quadratic.sum_to_one or not runs_compiled(x):
-            return None
-        return self.exchange(x, gradient, free, goal, running)
 
     def _cycle(self, system: System | None, free: Tensor) -> Multiplier:
         """With no system, the diagonal."""
