@@ -160,14 +160,16 @@ def test_an_image_keeps_an_order_with_less_fill_than_a_band():
     assert len(factor.lower.values) < 40 * n
 
 
-def test_exchanges_take_multigrid_out_of_a_jam_on_an_obstacle(monkeypatch):
+@pytest.mark.parametrize("channels", [1, 3])
+def test_exchanges_take_multigrid_out_of_a_jam_on_an_obstacle(monkeypatch, channels):
+    """The graph falls apart, and the bound is nearly all that holds some of its parts."""
     only(monkeypatch, Nodes)
-    n, rng = 1500, np.random.default_rng(0)
+    n, rng = 3000, np.random.default_rng(0)
     edges = dcr.Graph.knn(rng.random((n, 3)), 2).edge_index
     graph = dcr.Graph.from_edges(edges, 10 ** rng.uniform(-3, 0, edges.shape[1]))
-    E, Y = 1 + rng.random((4, 1)), 10 * rng.standard_normal((n, 4))
+    E, Y = 1 + rng.random((4, channels)), 10 * rng.standard_normal((n, 4))
     seen, lower = 1e-9 + (rng.random((n, 1)) < 0.05), rng.standard_normal((n, 1))
-    options = {"weights": seen, "lower": lower, "max_iter": 80}
+    options = {"weights": seen, "lower": lower, "max_iter": 40}
     X = dcr.unmix(E, Y, graph, 0.3, **options).x.numpy()
     gradient = (seen * (X @ E.T - Y)) @ E + 0.3 * graph.laplacian().to_dense().numpy() @ X
     assert abs(np.minimum(X - lower, gradient)).max() < 1e-8

@@ -49,7 +49,7 @@ class Jams:
     last: bool = False
     """Whether the last step was one."""
     missed: bool = False
-    """Whether some instance fell short of the aim of the last detour."""
+    """Whether some instance has fallen short of the aim of a detour."""
 
 
 @dataclass
@@ -131,28 +131,32 @@ class Descent(Method):
     ) -> Tensor | None:
         """A feasible point to aim at next, after so many short steps.
 
-        Exchanges, on the CPU. Their steps are inexact, so they are tried again and again.
+        Exchanges, on the CPU. They are hasty until they miss, and thorough from then on.
         """
         if jams.strain < _STRAIN or self.quadratic.sum_to_one or not runs_compiled(x):
             return None
-        return self.exchange(x, gradient, free, goal, running)
+        return self.exchange(x, gradient, free, goal, running, thorough=jams.missed)
 
     def movable(self, x: Tensor, running: Array) -> Tensor:
         """The entries that a detour may change."""
         return self._face(x, x.new_zeros(1)) & flags(running, x)
 
     def exchange(
-        self, x: Tensor, gradient: Tensor, free: Tensor, goal: Tensor, running: Array
-    ) -> Tensor:
-        """The point that exchanges lead to from the face `free`, for a detour."""
+        self, x: Tensor, gradient: Tensor, free: Tensor, goal: Tensor, running: Array,
+        thorough: bool = False,
+    ) -> Tensor:  # fmt: skip
+        """The point that exchanges lead to from the face `free`, for a detour.
+
+        `thorough` ones solve even on a face that is plainly wrong, and go on for longer.
+        """
 
         def newton(x: Tensor, gradient: Tensor, free: Tensor, running: Array) -> Tensor:
             if self.spent:
                 return torch.zeros_like(x)
-            return self.direction(free, -gradient, goal, running, x)[0]
+            return self.direction(free, -gradient, goal, running, None if thorough else x)[0]
 
         movable = self.movable(x, running)
-        return exchanged(self.product, newton, self.feasible, movable, x, gradient, free)
+        return exchanged(self.product, newton, self.feasible, movable, x, gradient, free, thorough)
 
     def newton_step(self, x: Tensor, gradient: Tensor, lam: Tensor) -> Tensor:
         """By the prepared preconditioner alone. Aᵀλ is a part of the gradient at x."""
@@ -259,7 +263,8 @@ class Descent(Method):
         )
         state.x, state.gradient = step.x, state.gradient + step.image
         if aim is not None:
-            state.jams.strain, state.jams.missed = 0.0, bool((running & (step.length < 1)).any())
+            state.jams.strain = 0.0
+            state.jams.missed |= bool((running & (step.length < 1)).any())
         if unfinished:
             state.x, state.gradient = self.relax(state.x, state.gradient, state.marks.goal / 5)
 

@@ -18,16 +18,16 @@ from dcr_lightning._tensors import flags
 Newton = Callable[[Tensor, Tensor, Tensor, Array], Tensor]
 """(x, gradient, free, running) ↦ the step to the minimiser of that face."""
 
-_PATIENCE = 2
+_HASTY, _THOROUGH = 2, 8
 """The rounds that may fail to set a new low."""
 
 
 def exchanged(
     product: Multiplier, newton: Newton, box: Box, movable: Tensor, x: Tensor, gradient: Tensor,
-    free: Tensor,
+    free: Tensor, thorough: bool,
 ) -> Tensor:  # fmt: skip
     """A feasible point, from a first face `free`. Only the `movable` entries change."""
-    going = movable.any(-1).numpy()
+    going, patience = movable.any(-1).numpy(), _THOROUGH if thorough else _HASTY
     fewest, failures = np.full(len(x), np.inf), np.zeros(len(x))
     while going.any():
         step = newton(x, gradient, free, going)
@@ -36,7 +36,7 @@ def exchanged(
         crossed, pulled = free & (x != beyond), movable & ~free & box.face(x, gradient)
         count = (crossed | pulled).sum(-1).numpy()
         fewest, failures = np.minimum(fewest, count), failures + (count >= fewest)
-        swapped = crossed | (pulled & flags(failures <= _PATIENCE, x))
+        swapped = crossed | (pulled & flags(failures <= patience, x))
         going = going & swapped.any(-1).numpy()
         free, gradient = free ^ (swapped & flags(going, x)), gradient + product(x - beyond)
     return x
