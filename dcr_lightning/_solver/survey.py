@@ -210,10 +210,12 @@ class Survey:
             scipy.sparse.coo_array((np.ones(inner.shape[1]), inner), shape), directed=False
         )[1]
         cluster = named_nodes(np.flatnonzero(labels == labels[int(node)]), names)
+        share, plain = strongest / weight.max(), self._quadratic.penalty is LAPLACIAN
+        floor = "a floor of 1e-8 of the largest" if share < 1e-9 and plain else "a higher floor"
         return (
-            f"a weak cut, whose edges have at most {strongest / weight.max():.0e} of the largest "
-            f"weight, is all that holds nodes {cluster}; put a floor of 1e-8 of the largest under "
-            "the edge weights, widen their kernel, or add a ridge"
+            f"a weak cut, whose edges have at most {share:.0e} of the largest weight, is all that "
+            f"holds nodes {cluster}; put {floor} under the edge weights, widen their kernel, or "
+            "add a ridge"
         )
 
     def _require_range(self, total: Array) -> None:

@@ -152,6 +152,13 @@ def test_a_weak_cut_that_cannot_be_eliminated_is_named(dtype):
 
 
 @pytest.mark.usefixtures("no_elimination")
+def test_a_floor_that_the_weights_already_have_is_not_the_remedy():
+    graph = dcr.Graph.from_edges([[0, 1, 2, 3, 4], [1, 2, 3, 4, 5]], [1, 1, 3e-8, 1, 1])
+    with pytest.raises(dcr.ConvergenceError, match=r"weak cut.*; put a higher floor under"):
+        dcr.solve(None, torch.ones(6).double(), graph, 1.0, [1, 0, 0, 0, 0, 0], penalty="squared")
+
+
+@pytest.mark.usefixtures("no_elimination")
 def test_a_heavy_row_that_cannot_be_eliminated_is_named():
     A = torch.cat([blur(12, 2.0), torch.eye(12)[3:6].sum(0, keepdim=True)])
     with pytest.raises(dcr.ConvergenceError, match=r"row 12 of A is heavy.*nodes 3, 4, 5; lower"):
