@@ -156,7 +156,7 @@ class Descent(Method):
             return self.direction(free, -gradient, goal, running, None if thorough else x)[0]
 
         movable = self.movable(x, running)
-        return exchanged(self.product, newton, self.feasible, movable, x, gradient, free, thorough)
+        return exchanged(self.product, newton, thorough, self.feasible, movable, x, gradient, free)
 
     def newton_step(self, x: Tensor, gradient: Tensor, lam: Tensor) -> Tensor:
         """By the prepared preconditioner alone. Aᵀλ is a part of the gradient at x."""

@@ -23,8 +23,8 @@ _HASTY, _THOROUGH = 2, 8
 
 
 def exchanged(
-    product: Multiplier, newton: Newton, box: Box, movable: Tensor, x: Tensor, gradient: Tensor,
-    free: Tensor, thorough: bool,
+    product: Multiplier, newton: Newton, thorough: bool, box: Box, movable: Tensor, x: Tensor,
+    gradient: Tensor, free: Tensor,
 ) -> Tensor:  # fmt: skip
     """A feasible point, from a first face `free`. Only the `movable` entries change."""
     going, patience = movable.any(-1).numpy(), _THOROUGH if thorough else _HASTY
