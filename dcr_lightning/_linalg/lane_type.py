@@ -25,7 +25,7 @@ class Run(types.Type):
 
     def __init__(self, size: int) -> None:
         super().__init__(f"run{size}")
-        self.size, self.piece, self.bundle = size, min(size, _PIECE), Bundle(size)
+        self.size, self.piece, self.bundle = size, (size if size <= _PIECE else size // 2), Bundle(size)
 
 
 class Runs(types.SimpleIteratorType):

@@ -20,10 +20,12 @@ from dcr_lightning._linalg.sweeps import Sweep
 
 _STRONG = 0.4
 """An edge may join two nodes if it is this strong, relative to those within the lighter."""
-_SHRINKAGE, _MOST_PASSES = 2.3, 5
-"""Pairs are paired again until the edges are so many times fewer, as well-connected graphs need."""
+_SHRINKAGE, _MOST_PASSES = 2.3, 8
+"""Pairs are paired again until the edges are so many times fewer."""
+_CROWDED, _CROWDED_SHRINKAGE = 15, 5
+"""With more neighbours than this, as in many dimensions, even large aggregates are few steps wide."""
 _SOFTER = 0.6
-"""A coarse edge is divided by at most 1 plus this. That suits a lattice in three dimensions."""
+"""A coarse edge is divided by at most 1 plus this for every two passes, as suits a 3-D lattice."""
 
 
 class Coarsening(NamedTuple):
@@ -34,11 +36,6 @@ class Coarsening(NamedTuple):
     """The aggregate of each node, or −1 for a node with no edge, which needs none."""
     softening: float
     """The weight of the edges between aggregates, over that of the level's."""
-
-    @property
-    def well_connected(self) -> bool:
-        """Whether the aggregates have many neighbours, as those of points in many dimensions do."""
-        return len(self.level.graph.values) > 25 * self.level.size
 
     def sums(self, values: Array) -> Array:
         """Over each aggregate, of values (n, ...)."""
@@ -65,10 +62,12 @@ class Level:
             graph = _contracted(graph, group, members)
             volume = csr_product(members, volume[:, None]).ravel()
             parent = np.append(group, np.int32(-1))[parent]
-            if passes > 1 and _SHRINKAGE * len(graph.values) <= len(self.graph.values):
+            entries = len(graph.values)
+            shrinkage = _CROWDED_SHRINKAGE if entries > _CROWDED * count else _SHRINKAGE
+            if passes > 1 and shrinkage * entries <= len(self.graph.values):
                 break
         members = members_of(parent, count)
-        softening = _softened(graph, volume / np.diff(members.offsets))
+        softening = _softened(graph, volume / np.diff(members.offsets), passes)
         return Coarsening(Level(graph), members, parent, softening)
 
     def aggregates(self) -> Iterator[tuple[Array, int]]:
@@ -100,13 +99,13 @@ def _contracted(graph: Csr, group: Array, members: Csr) -> Csr:
     return Csr(offsets, columns[: offsets[-1]], weights[: offsets[-1]])
 
 
-def _softened(graph: Csr, inner: Array) -> float:
+def _softened(graph: Csr, inner: Array, passes: int) -> float:
     """In place, for aggregates whose nodes are joined by such weights. Returns the mean factor."""
     if graph.values.min(initial=0) < 0:  # Only one factor for all would keep it semidefinite.
         graph.values[:] /= 1 + _SOFTER
         return 1 + _SOFTER
     before = graph.values.sum()
-    _soften.over(len(inner), 4 * len(graph.values), *graph, inner)
+    _soften.over(len(inner), 4 * len(graph.values), *graph, inner, _SOFTER * passes / 2)
     return float(before / graph.values.sum()) if before else 1.0
 
 
@@ -184,8 +183,10 @@ def _contract(
 
 @kernel
 def _soften(
-    start: int, stop: int, offsets: Array, columns: Array, weights: Array, inner: Array
+    start: int, stop: int, offsets: Array, columns: Array, weights: Array, inner: Array, most: float
 ) -> None:
+    """Many edges side by side show a broad face, and so aggregates that are deep as well."""
     for i in range(unsigned(start), unsigned(stop)):
         for e in range(unsigned(offsets[i]), unsigned(offsets[i + unsigned(1)])):
-            weights[e] /= 1 + _SOFTER * min(weights[e] / max(inner[i], inner[columns[e]]), 1.0)
+            breadth = weights[e] / max(inner[i], inner[columns[e]])
+            weights[e] /= 1 + min(_SOFTER * min(breadth, np.sqrt(breadth)), most)

@@ -79,14 +79,6 @@ class System(ABC):
     def coarsened(self, coarsening: Coarsening, share: Array) -> Self:
         """No aggregate's term is negative, since softened edges might not make up for it."""
 
-    @property
-    def adds(self) -> bool:
-        """Whether its `halves` add the coarse correction to a division by the diagonal.
-
-        On a well-connected level that is nearly as good as a sweep, and it reads no edge at all.
-        """
-        return False
-
     def halves(self, free: Tensor, share: Tensor) -> Halves:
         smooth = self.smoother(free)
 
@@ -157,21 +149,15 @@ class System(ABC):
 
     def prolong(self, correction: Tensor, share: Tensor, x: Tensor) -> Tensor:
         """Add each aggregate's correction to x at its nodes."""
-        return self._corrected(correction, share, np.ones((1, 1)), x, out=x)
+        assert self.level.coarsening
+        width = width_of(x.shape[1])
+        given = self.level.coarsening.parent, host(correction), host(share), x.numpy(), width
+        _prolong[width].over(len(x), 2 * x.numel(), *given)
+        return x
 
     @cached_property
     def _gain(self) -> float:
         return next(self.gains, 1.0)
-
-    def _corrected(
-        self, correction: Tensor, share: Tensor, factors: Array, x: Tensor, out: Tensor
-    ) -> Tensor:
-        """The same for `factors` times x, on the host."""
-        assert self.level.coarsening
-        width = width_of(x.shape[1])
-        given = self.level.coarsening.parent, host(correction), host(share), factors, host(x)
-        _prolong[width].over(len(x), 2 * x.numel(), *given, out.numpy(), width)
-        return out
 
 
 def multigrid(system: System, free: Tensor, allowance: float | None = None) -> Multiplier:
@@ -191,7 +177,6 @@ def multigrid(system: System, free: Tensor, allowance: float | None = None) -> M
     coarse, face, share = system.below(free)
     down, up = system.halves(free, share)
     allowance = _FALLING * (system.work + 16 * CALL if allowance is None else allowance)
-    allowance *= not system.adds
     twice = deep and 2 * (coarse.work + CALL) < allowance
     once = multigrid(coarse, face, allowance / (1 + twice))
     solve = partial(_two_steps, coarse, once) if twice else once
@@ -226,13 +211,9 @@ def _two_steps(system: System, solve: Multiplier, r: Tensor) -> Tensor:
 
 @kernel
 def _prolong(
-    start: int, stop: int, parent: Array, correction: Array, share: Array, factors: Array, x: Array,
-    result: Array, width: Width,
-) -> None:  # fmt: skip
-    last = unsigned(len(factors) - 1)
+    start: int, stop: int, parent: Array, correction: Array, share: Array, x: Array, width: Width
+) -> None:
     for i in range(unsigned(start), unsigned(stop)):
-        for run in runs(width, 0, x.shape[1]):
-            total = broadcast(factors, min(i, last), run) * x[i, run]
-            if parent[i] >= 0:
-                total += broadcast(share, i, run) * correction[parent[i], run]
-            result[i, run] = total
+        if parent[i] >= 0:
+            for run in runs(width, 0, x.shape[1]):
+                x[i, run] += broadcast(share, i, run) * correction[parent[i], run]

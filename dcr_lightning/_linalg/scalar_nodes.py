@@ -41,7 +41,8 @@ class ScalarNodes(System):
         return torch.from_numpy(result)
 
     def smoother(self, free: Tensor) -> Smoother:
-        given = *self._sweep.parted, self._reciprocal(free)
+        reciprocal = (self.ground + self.degree).reciprocal_().nan_to_num_(0.0, 0.0) * free
+        given = *self._sweep.parted, host(reciprocal)
 
         def smooth(r: Tensor, x: Tensor | None) -> Tensor:
             result = np.empty(r.shape) if x is None else x.numpy()
@@ -58,29 +59,18 @@ class ScalarNodes(System):
         allowed = 3 * CALL + 4 * self.work  # About a cycle from here.
         return envelope(self.level.graph, self._lanes, allowed)
 
-    @property
-    def adds(self) -> bool:
-        """The finest level always sweeps. That spares over half of CG's passes over memory."""
-        coarsening = self.level.coarsening
-        return not self._finest and coarsening is not None and coarsening.well_connected
-
     def halves(self, free: Tensor, share: Tensor) -> Halves:
+        """The residual after a sweep from 0 is the pull of the later neighbours."""
         assert self.level.coarsening
-        members = self.level.coarsening.members
-        if self.adds:
-            reciprocal = self._reciprocal(free)
-            return Halves(
-                lambda r: (r, self._restricted((*members, members.columns), share, r)),
-                lambda r, _, coarse: self._corrected(
-                    coarse, share, reciprocal, r, r.new_empty(r.shape)
-                ),
-            )
-        # The residual after a sweep from 0 is the pull of the later neighbours.
-        smooth, later = self.smoother(free), self._sweep.later_edges(members)
-        return Halves(
-            lambda r: (x := smooth(r, None), self._restricted(later, share, x)),
-            lambda r, x, correction: smooth(r, self.prolong(correction, share, x)),
-        )
+        smooth, later = self.smoother(free), self._sweep.later_edges(self.level.coarsening.members)
+
+        def down(r: Tensor) -> tuple[Tensor, Tensor]:
+            x, result = smooth(r, None), np.empty((len(later[0]) - 1, self._lanes))
+            given = *later, host(share), x.numpy(), result, self._width
+            _restrict[self._width].over(len(result), 2 * len(later[1]) * self._lanes, *given)
+            return x, torch.from_numpy(result)
+
+        return Halves(down, lambda r, x, correction: smooth(r, self.prolong(correction, share, x)))
 
     def relaxer(self, q: Array, bounds: tuple[Array, Array]) -> Relaxer:
         terms = *self._sweep.parted, self.ground.numpy(), self.level.degree, *bounds, q, self._width
@@ -97,15 +87,6 @@ class ScalarNodes(System):
             return moves[::_APART].sum(0)
 
         return sweeps
-
-    def _restricted(self, entries: tuple[Array, ...], share: Tensor, v: Tensor) -> Tensor:
-        result = np.empty((len(entries[0]) - 1, self._lanes))
-        given = *entries, host(share), host(v), result, self._width
-        _restrict[self._width].over(len(result), 2 * len(entries[1]) * self._lanes, *given)
-        return torch.from_numpy(result)
-
-    def _reciprocal(self, free: Tensor) -> Array:
-        return host((self.ground + self.degree).reciprocal_().nan_to_num_(0.0, 0.0) * free)
 
     @cached_property
     def _sweep(self) -> Sweep:
