@@ -4,6 +4,7 @@ A thread that enters Python must wait for the GIL, on its way in and again on it
 takes longer than a product on a graph of 10,000 nodes, so these threads never do.
 """
 
+from functools import partial
 from typing import Any, cast
 
 from llvmlite import ir
@@ -56,9 +57,19 @@ def _member(context: Any, module: Any, shared: Any, kinds: Any) -> Any:
     with cgutils.for_range_slice(builder, own, parts, size) as (part, _):
         ends = (part, builder.add(part, part.type(1)))
         values = [builder.sdiv(builder.mul(count, end), parts) for end in ends]
-        values += cgutils.unpack_tuple(builder, arguments, len(kinds) - 2)
+        shared_values = cgutils.unpack_tuple(builder, arguments, len(kinds) - 2)
+        values += map(partial(_borrowed, context, builder), kinds[2:], shared_values)
         status, _ = convention.call_function(builder, kernel, types.none, kinds, values)
         with builder.if_then(status.is_error):
             builder.store(cgutils.false_bit, succeeded)
     builder.ret_void()
     return function
+
+
+def _borrowed(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    """An array with no owner. The threads would else contend for its count at every slice."""
+    if not isinstance(kind, types.Array):
+        return value
+    array = context.make_array(kind)(context, builder, value)
+    array.meminfo = array.meminfo.type(None)
+    return array._getvalue()
