@@ -128,7 +128,8 @@ def _amplification(H: Hessian, space: Space) -> float:
     for i in range(len(root)):
         size += space.factor.inside[i]
     for p in range(size):
-        space.step[p] = ((p * p * 0.7548776662 + p * 0.5698402910) % 1 - 0.4) / root[members[p]]
+        turns = p * p * 0.7548776662 + p * 0.5698402910
+        space.step[p] = (turns - np.floor(turns) - 0.4) / root[members[p]]
     for _ in range(2 if size else 0):
         before = after = 0.0
         for p in range(size):
