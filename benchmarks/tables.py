@@ -53,7 +53,8 @@ _METHOD = {
     "Set-up": "Every solver is given the graph in its own form, and the library keeps its `Graph` "
     "between runs, with any ordering on it. All other validation and set-up is on the clock, but "
     "peers keep theirs in the rows with a backward pass, with L† reused, and with 1,024 right-hand "
-    "sides at n = 1000. A peer that takes one instance at a time is called in a plain loop.",
+    "sides at n = 1000. A peer that takes one instance at a time is called in a plain loop. Every "
+    "peer gets the [heap settings](solver.md#compilation-and-threads) that the library makes.",
     "Memory": "The peak of the whole process, libraries included, up to the first answer. Growth "
     "is that of the peak beyond the imports.",
 }

@@ -13,6 +13,8 @@ from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
 
+import numpy as np
+
 from benchmarks.work import Answer, Solve, Work
 
 LONG_RUN = 2.0
@@ -68,6 +70,7 @@ def _load(job: Job, work_file: Path) -> Solve:
         work: Work = pickle.load(file)
     if not job.function.startswith(OUR_MODULE) and work.edge_weight.ndim == 1:
         _ = work.laplacian  # Every solver is given the graph in its own form.
+        np.empty(2**25 - 2**16, np.uint8)  # And the heap that `keep_freed_pages` gives ours.
     return prepare(work, job.tol) if job.kept else lambda: prepare(work, job.tol)()
 
 

@@ -6,7 +6,7 @@ pages. Wherever a gradient may pass, both are plain calls.
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import torch
@@ -17,6 +17,16 @@ from dcr_lightning._tensors import is_transformed
 
 LARGE = 100_000
 """The entries from which a kernel beats torch, and page faults count."""
+
+
+@cache
+def keep_freed_pages() -> None:
+    """Let the next solve reuse the pages of the last, up to 64 MiB.
+
+    glibc keeps twice the largest block that it has seen freed, up to 32 MiB (see mallopt(3)). So
+    this frees one, which it never touches. Limits that the user has set stay as they are.
+    """
+    np.empty(2**25 - 2**16, np.uint8)
 
 
 def into(own: Tensor, operation: Callable[..., Tensor], other: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from dcr_lightning._linalg.compiled import Array
+from dcr_lightning._linalg.memory import keep_freed_pages
 from dcr_lightning._problem import Quadratic, Solution
 from dcr_lightning._problem.operator import MatrixFree
 from dcr_lightning._problem.solution import default_tolerance, solution_at
@@ -66,6 +67,7 @@ def minimize(
     Pass a `record` to keep the factorisations for a backward pass. `stages` replace the plan.
     """
     check_limits(tol, max_iter)
+    keep_freed_pages()
     tol = default_tolerance(quadratic.b.dtype) if tol is None else tol
     with torch.no_grad(), without_autocast(quadratic.b.device), np.errstate(all="ignore"):
         if not len(quadratic.b):

@@ -1,6 +1,7 @@
 """Compilation and threads, in the places that a solve is run from."""
 
 import os
+import platform
 import re
 import shutil
 import signal
@@ -53,6 +54,22 @@ dcr.solve(None, [1, 2, 3], graph)
 print(*(k.__name__ for k in gc.get_objects() if type(k) is Kernel and k._ready))
 """
     assert printed(start(code)) == ["False", "solve_each"]
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="the thresholds are glibc's")
+@pytest.mark.parametrize("limit", [None, "131072"])
+def test_a_solve_lets_the_heap_keep_its_pages_unless_the_user_objects(limit):
+    code = """
+import dcr_lightning as dcr
+dcr.solve(None, [1, 2, 3], dcr.Graph.chain(3), max_iter=9)
+resident = lambda: int(open("/proc/self/status").read().split("VmRSS:")[1].split()[0])
+blocks = [b"1" * 2**23 for _ in range(5)]
+before = resident()
+del blocks
+print(before - resident())
+"""
+    returned = 1024 * int(*printed(start(code, MALLOC_TRIM_THRESHOLD_=limit)))
+    assert (returned > 2**24) == (limit is not None)
 
 
 def test_processes_that_start_at_once_leave_a_cache_that_the_next_uses(tmp_path):
