@@ -13,6 +13,7 @@ from dcr_lightning._linalg import cg
 from dcr_lightning._linalg.ordering import Ordering
 from dcr_lightning._solver.methods import descent
 from dcr_lightning._solver.methods.deflated import Deflated
+from dcr_lightning._solver.methods.dual import Dual
 from dcr_lightning._solver.methods.nodes import Nodes
 from dcr_lightning._solver.methods.sparse import SparseCholesky
 from tests.solver.helpers import noisy, only, randn, relative_error, short_blur, waves
@@ -176,3 +177,30 @@ def test_exchanges_take_multigrid_out_of_a_jam_on_an_obstacle(monkeypatch, chann
     monkeypatch.setattr(Nodes, "detour", lambda *_: None)
     with pytest.raises(dcr.ConvergenceError):
         dcr.unmix(E, Y, graph, 0.3, **options)
+
+
+@pytest.mark.parametrize("dimensions", [5, 8, 12])
+def test_multigrid_takes_few_iterations_among_many_neighbours(iterations, dimensions):
+    n, rng = 20_000, np.random.default_rng(0)
+    label, seen = rng.integers(5, size=n), 1.0 * (np.arange(n) < 40)
+    points = 1.5 * rng.standard_normal((5, dimensions))[label] + rng.normal(size=(n, dimensions))
+    graph, b = dcr.Graph.knn(points, 10), np.eye(5)[label].T * seen
+    x = dcr.solve(None, b, graph, 0.01, seen).x
+    assert 0 < sum(iterations) < 20
+    gradient = seen * (x.numpy() - b) + 0.01 * (graph.laplacian() @ x.T).T.numpy()
+    assert abs(gradient).max() < 1e-9
+    np.testing.assert_allclose(x.sum(0), 1, rtol=1e-6)
+
+
+@pytest.mark.parametrize("exchanges", [True, False])
+def test_a_jammed_dual_method_makes_exchanges_or_gives_way(monkeypatch, exchanges):
+    """Other devices make none. Jammed steps are chaotic, so several instances are taken."""
+    A, graph = short_blur(400, 10)[10::20], dcr.Graph.chain(400)
+    b, exact = noisy(waves((400,), 6) @ A.T), dcr.PseudoinverseLayer.exact(graph)
+    if not exchanges:
+        monkeypatch.setattr(Dual, "detour", lambda *_: None)
+    found = [dcr.solve(A, v, graph, 1e-6, pseudoinverse=exact) for v in b]
+    for solution, v in zip(found, b, strict=True):
+        assert relative_error(solution.x, by_scipy(A, v, graph, 1e-6)) < 1e-6
+    assert all(solution.method == "dual" for solution in found) == exchanges
+    assert max(solution.iterations for solution in found) < (50 if exchanges else 600)

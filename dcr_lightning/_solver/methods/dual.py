@@ -75,6 +75,7 @@ class Dual(Descent):
         """On a new face, the minimiser is Gq + Gμ, which reads only the rows of L† that μ has."""
         if x is None or not self.prepare(free):
             return super().direction(free, rhs, goal, running, x)
+        self._budget -= 1
         return self._to_minimiser(x).mul_(flags(running, x)), True
 
     def newton_step(self, x: Tensor, gradient: Tensor, lam: Tensor) -> Tensor:
