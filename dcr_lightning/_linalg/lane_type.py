@@ -1,7 +1,7 @@
 """numba's types for runs of lanes, with their loads and stores. Importing this imports numba.
 
-A wide run is made of pieces of four lanes, and its last pieces overlap where the lanes end. A lane
-that is in two pieces gets the same value from both, so no load or store needs a mask.
+A run of over four lanes is made of two pieces, which overlap where the lanes end. A lane that is in
+both gets the same value from each, so no load or store needs a mask.
 """
 
 import operator
@@ -16,7 +16,7 @@ from numba.extending import intrinsic, lower_builtin, models, overload, register
 
 from dcr_lightning._linalg.bundle_type import Bundle, repeated, shuffled
 
-_PIECE = 4
+_NARROW = 4
 _INLINED: Any = {"forceinline": True, "_nrt": False}
 
 
@@ -25,7 +25,8 @@ class Run(types.Type):
 
     def __init__(self, size: int) -> None:
         super().__init__(f"run{size}")
-        self.size, self.piece, self.bundle = size, (size if size <= _PIECE else size // 2), Bundle(size)
+        self.size, self.bundle = size, Bundle(size)
+        self.piece = size if size <= _NARROW else size // 2
 
 
 class Runs(types.SimpleIteratorType):
@@ -51,7 +52,7 @@ def runs_of(width: Any) -> tuple[Any, ...]:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         _, first, last = arguments
-        if len(width) <= _PIECE:  # With constants, the loop over the one run vanishes.
+        if len(width) <= _NARROW:  # With constants, the loop over the one run vanishes.
             first, last = first.type(0), first.type(len(width))
         place = cgutils.alloca_once_value(builder, first)
         return cgutils.make_anonymous_struct(builder, [place, last])
@@ -131,10 +132,7 @@ def _is_run(index: Any) -> bool:
 
 def _emit_load(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     parts = [builder.load(at, align=8) for at in _pieces(context, builder, signature, arguments)]
-    while len(parts) > 1:
-        lanes = range(2 * parts[0].type.count)
-        parts = [shuffled(builder, parts[i], parts[i + 1], lanes) for i in range(0, len(parts), 2)]
-    return parts[0]
+    return shuffled(builder, parts[0], parts[-1], range(signature.args[2].size))
 
 
 def _emit_store(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
@@ -149,7 +147,7 @@ def _pieces(context: Any, builder: Any, signature: Any, arguments: Any) -> Itera
     (kind, _, run), row = signature.args[:3], arguments[1]
     array = context.make_array(kind)(context, builder, arguments[0])
     first, final = cgutils.unpack_tuple(builder, arguments[2], 2)
-    stride = row.type(run.size) if run.size <= _PIECE else builder.extract_value(array.shape, 1)
+    stride = row.type(run.size) if run.size <= _NARROW else builder.extract_value(array.shape, 1)
     start = builder.gep(array.data, [builder.mul(row, stride)])
     for offset in range(0, run.size, run.piece):
         lane = _least(builder, builder.add(first, first.type(offset)), final)

@@ -22,7 +22,7 @@ HALF, FULL = (0,) * (WIDTH // 2), (0,) * WIDTH
 
 
 def width_of(lanes: int) -> Width:
-    """Up to four lanes have a width of their own. `HALF` and `FULL` serve any number from four."""
+    """Up to four lanes have a width of their own. `HALF` and `FULL` must be half filled."""
     return (0,) * lanes if lanes <= 4 else HALF if lanes <= len(HALF) else FULL
 
 

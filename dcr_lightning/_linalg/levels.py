@@ -1,7 +1,7 @@
 """A weighted graph, and the coarser graphs of its aggregates.
 
-An aggregate is mostly a pair of pairs of strongly joined nodes (Notay's pairwise aggregation). The
-edges between two aggregates add up to one, so every level is a graph, made with no subtraction.
+An aggregate is made by pairing strongly joined nodes twice or more (Notay's pairwise aggregation).
+The edges between two aggregates add up to one, so every level is a graph, made with no subtraction.
 
 A signal that is constant on aggregates takes a smooth one's whole rise across the edges between
 them, and so costs too much. Those edges are therefore softened, as in Braess's over-correction. One
@@ -23,7 +23,7 @@ _STRONG = 0.4
 _SHRINKAGE, _MOST_PASSES = 2.3, 8
 """Pairs are paired again until the edges are so many times fewer."""
 _CROWDED, _CROWDED_SHRINKAGE = 15, 5
-"""With more neighbours than this, as in many dimensions, even large aggregates are few steps wide."""
+"""Among more neighbours, as in many dimensions, even a large aggregate is only a few steps wide."""
 _SOFTER = 0.6
 """A coarse edge is divided by at most 1 plus this for every two passes, as suits a 3-D lattice."""
 

@@ -12,7 +12,6 @@ from copy import copy
 from functools import cached_property, partial
 from typing import NamedTuple, Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
