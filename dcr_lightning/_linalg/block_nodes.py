@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from dcr_lightning._linalg.active_set import Start, minimize, new_space
-from dcr_lightning._linalg.compiled import Array, host, inlined, kernel, signed
+from dcr_lightning._linalg.bundles import DOUBLES, doubles
+from dcr_lightning._linalg.compiled import Array, host, inlined, kernel, signed, unsigned
 from dcr_lightning._linalg.lanes import FULL, HALF, Width, runs
 from dcr_lightning._linalg.levels import Coarsening, Level
 from dcr_lightning._linalg.multigrid import Relaxer, Smoother, System
@@ -142,8 +143,9 @@ def _invert(
     inverses: Array,
 ) -> None:  # fmt: skip
     """The inverse of H's block on each node's free channels, packed, by Gauss–Jordan."""
-    k = face.shape[1]
-    members, matrix, row = np.empty(k + 1, np.uint32), np.empty((k, k)), np.empty(k)
+    k, width = face.shape[1], -(-face.shape[1] // DOUBLES)
+    members, matrix = np.empty(k + 1, np.uint32), np.zeros((k, width * DOUBLES))
+    row, others = np.empty(k), 1 - np.eye(k, width * DOUBLES)
     for i in range(start, stop):
         size, gram = _list_free(face[i], members), blocks.grams[blocks.which[i]]
         tie = _typical(blocks, degree, i) if summed else 0.0
@@ -151,17 +153,9 @@ def _invert(
             for b in range(size):
                 matrix[a, b] = blocks.mass[i] * gram[members[a], members[b]] + tie
             matrix[a, a] = (matrix[a, a] + blocks.ground[i, members[a]] + degree[i]) * (1 + NUDGE)
-        for a in range(size):
-            reciprocal = 1 / matrix[a, a] if matrix[a, a] > 1e-300 else 0.0
-            matrix[a, a] = 1.0
-            for c in range(size):
-                row[c] = matrix[a, c] * reciprocal
-            for b in range(size):
-                factor, matrix[b, a] = matrix[b, a], 0.0
-                for c in range(size):
-                    matrix[b, c] -= factor * row[c]
-            for c in range(size):
-                matrix[a, c] = row[c]
+            for b in range(size, -(-size // DOUBLES) * DOUBLES):
+                matrix[a, b] = 0.0
+        _gauss_jordan(matrix, size, others, row)
         total = 0.0
         for a in range(size):
             row[a] = 0.0
@@ -173,6 +167,21 @@ def _invert(
             share = row[a] / total if total else 0.0
             for b in range(size):
                 packed[a * size + b] = matrix[a, b] - share * row[b]
+
+
+@inlined
+def _gauss_jordan(matrix: Array, size: int, others: Array, column: Array) -> None:
+    """In place, on rows of whole bundles. `others` is 1 − I, which clears one lane of a bundle."""
+    width, entries, masks = unsigned(matrix.shape[1] // DOUBLES), doubles(matrix), doubles(others)
+    for a in range(unsigned(size)):
+        for b in range(unsigned(size)):
+            column[b] = matrix[b, a]
+        reciprocal, matrix[a, a] = 1 / column[a] if column[a] > 1e-300 else 0.0, 1.0
+        for part in range(unsigned(-(-size // DOUBLES))):
+            own, mask = reciprocal * entries[a * width + part], masks[a * width + part]
+            for b in range(unsigned(size)):
+                entries[b * width + part] = mask * entries[b * width + part] - column[b] * own
+            entries[a * width + part] = own
 
 
 @inlined

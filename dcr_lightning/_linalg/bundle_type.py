@@ -35,8 +35,8 @@ class _Model(models.PrimitiveModel):
         super().__init__(manager, bundle, ir.VectorType(number, bundle.size))
 
 
-def view_of(array: Any, size: int, rows: int) -> tuple[Any, ...]:
-    """The signature and the code that take so many `rows` of an array as a bundle of `size`."""
+def view_of(array: Any, size: int) -> tuple[Any, ...]:
+    """The signature and the code that take a contiguous array as bundles of `size` numbers."""
     number = getattr(array.dtype, "number", array.dtype)
     result = array if size == 1 else types.Array(Bundle(size, number), 1, "C", aligned=False)
 
@@ -47,7 +47,7 @@ def view_of(array: Any, size: int, rows: int) -> tuple[Any, ...]:
         view = context.make_array(result)(context, builder)
         stride = given.nitems.type(size * number.bitwidth // 8)
         data = builder.bitcast(given.data, view.data.type)
-        count = builder.udiv(builder.extract_value(given.shape, 0), stride.type(rows))
+        count = builder.udiv(builder.mul(given.nitems, given.itemsize), stride)
         populate_array(view, data, [count], [stride], stride, given.meminfo)
         return impl_ret_borrowed(context, builder, result, view._getvalue())
 
