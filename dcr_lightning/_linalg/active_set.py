@@ -12,7 +12,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcr_lightning._linalg.compiled import EPS, Array, allocating, helper, inlined, kernel, signed
+from dcr_lightning._linalg.compiled import (
+    EPS,
+    Array,
+    allocating,
+    helper,
+    inlined,
+    kernel,
+    signed,
+    unsigned,
+)
+from dcr_lightning._linalg.products import add_rows
 from dcr_lightning._linalg.updated_factor import Factor, Hessian, extend, newton_step, shrink
 
 _PATIENCE = 20
@@ -82,9 +92,9 @@ def minimize(H: Hessian, start: Start, limit: int, space: Space) -> tuple[int, f
     for i in range(len(x)):
         x[i], space.g[i], factor.inside[i] = start.x[i], start.g[i], False
         space.root[i] = np.sqrt(H.mass * H.matrix[i, i] + H.shift[i] + H.tie)
-        if start.lower[i] < x[i] < start.upper[i]:
-            factor.members[count] = i
-            count += 1
+    for i in range(len(x)):  # Each is written down, and stays if it counts. That needs no branch.
+        factor.members[unsigned(count)] = i
+        count += (start.lower[i] < x[i]) & (x[i] < start.upper[i])
     while rounds < limit and idle < 2 and stale < _PATIENCE:
         if H.tie and not (size if rounds else count):
             factor.members[0] = _seed(start, space)
@@ -167,11 +177,13 @@ def _choose(H: Hessian, start: Start, space: Space, size: int, quota: int, noise
     left = 0
     for i in range(len(x)):
         slope = g[i] - level
-        room = x[i] < start.upper[i] if slope < 0 else x[i] > start.lower[i]
-        if abs(slope) > noise * root[i] and room and root[i] and not space.factor.inside[i]:
-            waiting[left], pull[left] = i, abs(slope) / root[i]
-            unit[left] = np.copysign(1 / root[i], slope)
-            left += 1
+        rises = (-slope > noise * root[i]) & (x[i] < start.upper[i])
+        falls = (slope > noise * root[i]) & (x[i] > start.lower[i])
+        waiting[unsigned(left)] = i
+        left += (rises | falls) & (root[i] != 0) & ~space.factor.inside[i]
+    for c in range(left):
+        slope, scale = g[waiting[c]] - level, root[waiting[c]]
+        pull[c], unit[c] = abs(slope) / scale, np.copysign(1 / scale, slope)
     count = size
     while left and (quota or count == size):
         best = 0
@@ -196,15 +208,15 @@ def _walk(H: Hessian, start: Start, space: Space, size: int) -> tuple[int, float
     Returns its size, the fall of the objective, and the distance in the units of `root`.
     """
     x, step, members, gain, distance = space.x, space.step, space.factor.members, 0.0, 0.0
-    magnitude = 0.0
+    magnitude, reach = 0.0, space.factor.spare[1]
     for i in range(len(x)):
         magnitude += abs(x[i]) * space.root[i]
     while size:
         decrement, length, first = newton_step(H, space.factor, size, space.g, step), 1.0, size
-        for p in range(size):
-            length = min(length, _reach(start, x, members[p], step[p]))
         stride = 0.0
         for p in range(size):
+            reach[p] = _reach(start, x, members[p], step[p])
+            length = min(length, reach[p])
             stride += abs(step[p]) * space.root[members[p]]
         if _is_adrift(decrement, stride, magnitude):
             break
@@ -212,7 +224,7 @@ def _walk(H: Hessian, start: Start, space: Space, size: int) -> tuple[int, float
         for p in range(size):
             i = members[p]
             space.g[i] *= 1 - length
-            if _reach(start, x, i, step[p]) <= length < 1:
+            if reach[p] <= length < 1:
                 x[i] = start.lower[i] if step[p] < 0 else start.upper[i]
                 space.factor.inside[i], first = False, min(first, p)
             else:
@@ -240,13 +252,10 @@ def _reach(start: Start, x: Array, i: int, step: float) -> float:
 @inlined
 def _refresh_gradient(H: Hessian, start: Start, space: Space) -> float:
     """g = g₀ + H(x − x₀). Returns the size of its rounding, where H has a unit diagonal."""
-    x, g, total = space.x, space.g, 0.0
-    for i in range(len(x)):
-        g[i] = start.g[i] + H.shift[i] * (x[i] - start.x[i])
-    for i in range(len(x)):
-        if x[i] != start.x[i]:
-            row, change = H.matrix[i], H.mass * (x[i] - start.x[i])
-            total += abs(x[i] - start.x[i]) * space.root[i]
-            for j in range(len(x)):
-                g[j] += change * row[j]
+    total = 0.0
+    for i in range(len(space.x)):
+        change = space.x[i] - start.x[i]
+        space.g[i], space.step[i] = start.g[i] + H.shift[i] * change, H.mass * change
+        total += abs(change) * space.root[i]
+    add_rows(H.matrix, space.step, space.waiting, space.g)
     return EPS * total

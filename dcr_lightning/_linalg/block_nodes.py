@@ -16,7 +16,7 @@ from dcr_lightning._linalg.compiled import Array, host, inlined, kernel, signed,
 from dcr_lightning._linalg.lanes import FULL, HALF, Width, runs
 from dcr_lightning._linalg.levels import Coarsening, Level
 from dcr_lightning._linalg.multigrid import Relaxer, Smoother, System
-from dcr_lightning._linalg.products import Csr, gather
+from dcr_lightning._linalg.products import Csr, add_rows, gather
 from dcr_lightning._linalg.sweeps import Sweep
 from dcr_lightning._linalg.updated_factor import Hessian
 
@@ -110,22 +110,20 @@ def _by_runs(graph: Csr, x: Array, i: int, own: float, out: Array, width: Width)
 
 
 @inlined
-def _node_product(graph: Csr, blocks: Blocks, x: Array, i: int, out: Array) -> None:
-    k, gram, own = x.shape[1], blocks.grams[blocks.which[i]], x[i]
+def _node_product(
+    graph: Csr, blocks: Blocks, x: Array, i: int, spare: Array, listed: Array, out: Array
+) -> None:
     _neighbours(graph, x, i, 1.0, out)
-    for c in range(k):
-        out[c] = blocks.ground[i, c] * own[c] - out[c]
-    for a in range(k):
-        if own[a]:
-            row, value = gram[a], blocks.mass[i] * own[a]
-            for c in range(k):
-                out[c] += value * row[c]
+    for c in range(len(out)):
+        out[c], spare[c] = blocks.ground[i, c] * x[i, c] - out[c], blocks.mass[i] * x[i, c]
+    add_rows(blocks.grams[blocks.which[i]], spare, listed, out)
 
 
 @kernel
 def _product(start: int, stop: int, graph: Csr, blocks: Blocks, x: Array, result: Array) -> None:
+    spare, listed = np.empty(x.shape[1]), np.empty(x.shape[1], np.uint32)
     for i in range(start, stop):
-        _node_product(graph, blocks, x, i, result[i])
+        _node_product(graph, blocks, x, i, spare, listed, result[i])
 
 
 @inlined
@@ -226,7 +224,7 @@ def _relax(
     space, g, shift = new_space(k), np.empty(k), np.empty(k)
     for span in range(start, stop):
         for i in range(spans[span, 0], spans[span, 1]):
-            _node_product(graph, blocks, x, i, g)
+            _node_product(graph, blocks, x, i, space.step, space.waiting, g)
             for c in range(k):
                 g[c] -= q[i, c]
                 held = blocks.ground[i, c]

@@ -110,6 +110,21 @@ def _combine(start: int, stop: int, matrix: Array, v: Array, squared: bool, sums
 
 
 @inlined
+def add_rows(matrix: Array, v: Array, listed: Array, total: Array) -> None:
+    """total += vᵀM. The nonzeros of v are `listed` first, since no branch could foresee them."""
+    count = 0
+    for i in range(len(v)):
+        listed[unsigned(count)] = i
+        count += v[i] != 0
+    for first in range(0, count - 3, 4):
+        _add_four(matrix, listed[first:], v, False, total)
+    for i in listed[count - count % 4 : count]:
+        row, factor = matrix[i], v[i]
+        for j in range(len(total)):
+            total[j] += factor * row[j]
+
+
+@inlined
 def _add_four(matrix: Array, rows: Array, v: Array, squared: bool, total: Array) -> None:
     """Four streams from memory come faster than one."""
     a, b, c, d = matrix[rows[0]], matrix[rows[1]], matrix[rows[2]], matrix[rows[3]]

@@ -1,6 +1,7 @@
 """The data of `unmix`: E, Y and the weights, and their reduction from d bands to k."""
 
 import math
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ from torch import Tensor
 from torch.linalg import solve_triangular, vecdot, vector_norm
 
 from dcr_lightning._devices import moved_to
+from dcr_lightning._linalg.memory import matmul
 from dcr_lightning._problem.inputs import require_observed
 from dcr_lightning._problem.mixture import Mixing
 from dcr_lightning._problem.solution import Solution
@@ -20,6 +22,7 @@ from dcr_lightning._tensors import (
     as_real,
     is_sparse,
     is_transformed,
+    ordinary,
     outside_transforms,
     precise_dtype,
     require_finite,
@@ -39,7 +42,7 @@ class _Bands(NamedTuple):
 
     def misfit(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """λ = W ∘ (XEᵀ − Y), and the sum of the weighted squares."""
-        misfit = (x @ self.E.mT).sub_(self.Y)
+        misfit = matmul(x, self.E.mT).sub_(self.Y)
         if self.weights is None:
             return misfit, vector_norm(misfit, dim=(-2, -1)).square()
         lam = self.weights * misfit
@@ -126,7 +129,10 @@ class Scene:
         if not self._bands.reduced:
             return solution
         if isinstance(Y, Tensor):
-            lam, squares = _Bands(E, Y, weights, False).misfit(x.to(E))
+            tracked = _is_tracked(x, E, Y, E if weights is None else weights)
+            with nullcontext() if tracked else torch.inference_mode():  # For large pages.
+                lam, squares = _Bands(E, Y, weights, False).misfit(x.to(E))
+            lam = lam if tracked else ordinary(lam)
             objective = solution.objective + (squares - self._bands.misfit(x.to(E))[1]) / 2
             return replace(solution, lam=lam.to(dtype), objective=objective.to(dtype))
 
