@@ -100,8 +100,11 @@ class Nodes(Descent):
         # Without lanes the moves come as one sum. A b of zeros has a goal whose square underflows.
         enough = np.fmax(goal**2 if self._frame.lanes else goal @ goal / 100, np.finfo(float).tiny)
         last, wanted = np.full(2, np.inf), np.ones(x.shape[1], bool)
+        # A sweep that factors each node's block costs several of CG's, so later ones are fewer.
+        costly = self.iterations and isinstance(self._system, BlockNodes)
+        count = _SWEEPS // 2 if costly else _SWEEPS
         while True:
-            squares = self._sweep(x, self._omega, _SWEEPS, wanted)
+            squares = self._sweep(x, self._omega, count, wanted)
             if squares is None or not self._sweeps_pay or (squares <= enough).all():
                 return
             wanted, excess = ~(squares <= enough), np.sort(squares / enough)
