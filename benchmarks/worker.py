@@ -68,9 +68,10 @@ def _load(job: Job, work_file: Path) -> Solve:
     prepare = pkgutil.resolve_name(job.function)
     with work_file.open("rb") as file:
         work: Work = pickle.load(file)
-    if not job.function.startswith(OUR_MODULE) and work.edge_weight.ndim == 1:
-        _ = work.laplacian  # Every solver is given the graph in its own form.
-        np.empty(2**25 - 2**16, np.uint8)  # And the heap that `keep_freed_pages` gives ours.
+    if not job.function.startswith(OUR_MODULE):
+        np.empty(2**25 - 2**16, np.uint8)  # As `keep_freed_pages`, which would import torch.
+        if work.edge_weight.ndim == 1:
+            _ = work.laplacian  # Every solver is given the graph in its own form.
     return prepare(work, job.tol) if job.kept else lambda: prepare(work, job.tol)()
 
 
