@@ -69,7 +69,7 @@ def _load(job: Job, work_file: Path) -> Solve:
     with work_file.open("rb") as file:
         work: Work = pickle.load(file)
     if not job.function.startswith(OUR_MODULE):
-        np.empty(2**25 - 2**16, np.uint8)  # As `keep_freed_pages`, which would import torch.
+        np.empty(2**25 - 2**16, np.uint8)  # As in `_linalg/pages.py`, which would import torch.
         if work.edge_weight.ndim == 1:
             _ = work.laplacian  # Every solver is given the graph in its own form.
     return prepare(work, job.tol) if job.kept else lambda: prepare(work, job.tol)()

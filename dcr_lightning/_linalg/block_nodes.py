@@ -15,7 +15,9 @@ from dcr_lightning._linalg.bundles import DOUBLES, doubles
 from dcr_lightning._linalg.compiled import Array, host, inlined, kernel, signed, unsigned
 from dcr_lightning._linalg.lanes import FULL, HALF, Width, runs
 from dcr_lightning._linalg.levels import Coarsening, Level
+from dcr_lightning._linalg.memory import zeros_like
 from dcr_lightning._linalg.multigrid import Relaxer, Smoother, System
+from dcr_lightning._linalg.pages import empty
 from dcr_lightning._linalg.products import Csr, add_rows, gather
 from dcr_lightning._linalg.sweeps import Sweep
 from dcr_lightning._linalg.updated_factor import Hessian
@@ -54,7 +56,7 @@ class BlockNodes(System):
         return type(self)(coarsening.level, Blocks(grams, which, mass, ground), floor, self.summed)
 
     def product(self, x: Tensor) -> Tensor:
-        result = np.empty(x.shape)
+        result = empty(*x.shape)
         _product.over(len(x), self.work, self.level.graph, self.blocks, host(x), result)
         return torch.from_numpy(result)
 
@@ -62,13 +64,13 @@ class BlockNodes(System):
         face = host(free)
         sizes = np.count_nonzero(face, axis=1)
         starts = np.concatenate([[0], np.cumsum(sizes * sizes)])
-        given = self.level.degree, face, starts, np.empty(starts[-1])
+        given = self.level.degree, face, starts, empty(starts[-1])
         _invert.over(
             len(face), float(sizes @ (sizes * sizes + 20)), self.blocks, self.summed, *given
         )
 
         def smooth(r: Tensor, x: Tensor | None) -> Tensor:
-            result = torch.zeros_like(r) if x is None else x
+            result = zeros_like(r) if x is None else x
             self._sweep(_smooth, x is not None, self.level.graph, *given, host(r), result.numpy())
             return result
 

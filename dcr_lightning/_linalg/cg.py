@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from dcr_lightning._linalg.memory import copied, zeros_like
 from dcr_lightning._linalg.vectors import Numbers, space_of
 from dcr_lightning._sparse import Multiplier
 
@@ -51,7 +52,7 @@ def conjugate_gradient(
     a null space, to rounding, and stops short of its goal.
     """
     space = space_of(rhs)
-    x, remainder = space.rows(torch.zeros_like(rhs)), space.rows(rhs.clone())
+    x, remainder = space.rows(zeros_like(rhs)), space.rows(copied(rhs))
     factors, goal = space.rows(stopping.factors.expand_as(rhs)), space.numbers(stopping.goal)
     solution, left = space.tensor(x), space.tensor(remainder)
 

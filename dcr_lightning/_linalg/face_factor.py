@@ -11,6 +11,7 @@ import scipy.sparse
 
 from dcr_lightning._linalg.bundles import PANEL, elements, panel_rows
 from dcr_lightning._linalg.compiled import Array, inlined, kernel, ordered, unsigned
+from dcr_lightning._linalg.pages import empty
 from dcr_lightning._linalg.products import Csr, as_indices
 from dcr_lightning._linalg.symbolic import Symbolic, analysed, block
 
@@ -69,7 +70,7 @@ class FaceFactors:
             parts = block(self._columns, kept), analysed(block(self._rows, kept))
             last = self._last = _Block(inside, self._order[kept], *parts)
         offsets, rows, _ = last.pattern
-        values = np.empty((len(rows), *diagonal.shape[1:]))
+        values = empty(len(rows), *diagonal.shape[1:])
         pivots, floor = (v.take(last.order, axis=0) for v in (diagonal, least))
         _eliminate(*last.columns, off_diagonal, *last.pattern, values, pivots, floor)
         return SparseFactor(Csr(offsets, rows, values), pivots, last.order)

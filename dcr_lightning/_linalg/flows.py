@@ -1,11 +1,11 @@
 """Products with large signals, in one pass over a graph's edges or a sparse matrix's entries."""
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from dcr_lightning._linalg.compiled import SHARED_WORK, Array, host, kernel, runs_compiled, unsigned
 from dcr_lightning._linalg.lanes import Width, runs, width_of
+from dcr_lightning._linalg.pages import empty
 from dcr_lightning._sparse import Pattern
 from dcr_lightning._tensors import is_transformed
 
@@ -24,7 +24,7 @@ def net_flows(edges: Array, weight: Tensor, x: Tensor) -> Tensor:
     rows, weights = x.reshape(-1, x.shape[-1]), host(weight).reshape(-1, weight.shape[-1])
     side_by_side = len(weights) == 1 and rows.T.is_contiguous()
     signals = host(rows.T)[None] if side_by_side else host(rows)[..., None]
-    result, width = np.empty_like(signals), width_of(signals.shape[-1])
+    result, width = empty(*signals.shape), width_of(signals.shape[-1])
     given = edges, weights, signals, result, width
     _add_flows[width].over(len(signals), 4.0 * len(rows) * edges.shape[1], *given)
     return torch.from_numpy(result[0].T if side_by_side else result).reshape(x.shape)
@@ -35,7 +35,7 @@ def sparse_product(pattern: Pattern, values: Tensor, x: Tensor) -> Tensor:
     if not suits_one_pass(values, x):
         return pattern.multiply(values, x)
     rows, matrices = (host(v).reshape(-1, v.shape[-1]) for v in (x, values))
-    result = np.empty((len(rows), pattern.shape[0]))
+    result = empty(len(rows), pattern.shape[0])
     given = pattern.rows.array, pattern.columns.array, matrices, rows, result
     _add_entries.over(len(rows), 2.0 * len(rows) * values.shape[-1], *given)
     return torch.from_numpy(result).reshape(*x.shape[:-1], -1)

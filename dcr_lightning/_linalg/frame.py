@@ -44,7 +44,7 @@ class Frame:
         if order is not None and self.lanes:
             return reordered(v.T, order.on(v.device)).T
         if order is not None:
-            v = v.unflatten(1, (-1, self.channels)).index_select(1, order.on(v.device)).flatten(1)
+            v = self._by_nodes(v, order.on(v.device))
         return v.T.contiguous().T if self.lanes else v.contiguous()
 
     def leave(self, v: Tensor) -> Tensor:
@@ -53,7 +53,13 @@ class Frame:
         place = self.adjacency.place.on(v.device)
         if self.lanes:
             return reordered(v.T, place).T
-        return v.unflatten(1, (-1, self.channels)).index_select(1, place).flatten(1)
+        return self._by_nodes(v, place)
+
+    def _by_nodes(self, v: Tensor, order: Tensor) -> Tensor:
+        nodes = v.unflatten(1, (-1, self.channels))
+        if len(v) == 1:
+            return reordered(nodes[0], order).view(1, -1)
+        return nodes.index_select(1, order).flatten(1)
 
     def by_node(self, v: Tensor) -> Tensor:
         """The kernels' (nodes, channels) array of a tensor that has entered."""

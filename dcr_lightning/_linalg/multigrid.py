@@ -20,6 +20,7 @@ from dcr_lightning._linalg.device_factor import Elimination
 from dcr_lightning._linalg.envelope import Envelope
 from dcr_lightning._linalg.lanes import Width, broadcast, runs, width_of
 from dcr_lightning._linalg.levels import Coarsening, Level
+from dcr_lightning._linalg.memory import anew, into, positive_part
 from dcr_lightning._sparse import Multiplier
 
 Smoother = Callable[[Tensor, Tensor | None], Tensor]
@@ -134,9 +135,9 @@ class System(ABC):
         if self.ground is None:
             face = self.restrict((~free).to(self.degree.dtype)) == 0
             return self.coarser, face, following(self.degree, self.tensor(self.floor))
-        share, coarse = following(self.degree, self.ground) * free, copy(self.coarser)
-        held = (share * self.ground).mul_(self._gain)
-        coarse.ground = self.restrict(torch.where(free, held, self.degree)).clamp_(min=0)
+        share = into(following(self.degree, self.ground), torch.mul, free)
+        coarse, held = copy(self.coarser), anew(torch.mul, share, self.ground).mul_(self._gain)
+        coarse.ground = self.restrict(torch.where(free, held, self.degree, out=held)).clamp_(min=0)
         return coarse, torch.ones_like(coarse.ground, dtype=torch.bool), share
 
     def tensor(self, array: Array) -> Tensor:
@@ -189,7 +190,8 @@ def multigrid(system: System, free: Tensor, allowance: float | None = None) -> M
 
 def following(degree: Tensor, ground: Tensor) -> Tensor:
     """The share by which each node follows a smooth mode."""
-    return (degree / (degree + ground.clamp(min=0))).nan_to_num_(0.0).clamp_(0, 1)
+    total = into(positive_part(ground), torch.add, degree)
+    return torch.div(degree, total, out=total).nan_to_num_(0.0).clamp_(0, 1)
 
 
 def _two_steps(system: System, solve: Multiplier, r: Tensor) -> Tensor:

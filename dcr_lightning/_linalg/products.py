@@ -19,6 +19,7 @@ from dcr_lightning._linalg.compiled import (
 )
 from dcr_lightning._linalg.lanes import Bundle, Run, Width, runs, width_of, zeros
 from dcr_lightning._linalg.memory import matmul
+from dcr_lightning._linalg.pages import empty
 
 _FEW, _UNCACHED, _BROAD = 7, 2**19, 200
 """A pass beats BLAS for so few vectors, on a matrix with so many entries and no shorter side."""
@@ -78,7 +79,7 @@ def _slab_sums(matrix: Tensor, count: int) -> Array:
 
 def csr_product(matrix: Csr, x: Array) -> Array:
     """Mx for x of shape (columns, lanes)."""
-    result, width = np.empty((len(matrix.offsets) - 1, x.shape[1])), width_of(x.shape[1])
+    result, width = empty(len(matrix.offsets) - 1, x.shape[1]), width_of(x.shape[1])
     _csr_product[width].over(
         len(result), len(matrix.values) * x.shape[1], *matrix, x, result, width
     )

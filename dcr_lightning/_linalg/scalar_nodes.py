@@ -14,7 +14,9 @@ from dcr_lightning._linalg.compiled import TINY, Array, gathering, host, kernel,
 from dcr_lightning._linalg.envelope import Envelope, envelope
 from dcr_lightning._linalg.lanes import Bundle, Run, Width, broadcast, runs, width_of, zeros
 from dcr_lightning._linalg.levels import Coarsening, Level
+from dcr_lightning._linalg.memory import anew, into
 from dcr_lightning._linalg.multigrid import CALL, Halves, Relaxer, Smoother, System
+from dcr_lightning._linalg.pages import empty
 from dcr_lightning._linalg.products import Csr, gather
 from dcr_lightning._linalg.sweeps import Sweep
 
@@ -35,17 +37,18 @@ class ScalarNodes(System):
         return type(self)(coarsening.level, ground, self._lanes, finest=False)
 
     def product(self, x: Tensor) -> Tensor:
-        result = np.empty(x.shape)
+        result = empty(*x.shape)
         given = *self.level.graph, self.ground.numpy(), host(x), result, self._width
         _product[self._width].over(len(x), self.work, *given)
         return torch.from_numpy(result)
 
     def smoother(self, free: Tensor) -> Smoother:
-        reciprocal = (self.ground + self.degree).reciprocal_().nan_to_num_(0.0, 0.0) * free
+        diagonal = anew(torch.add, self.ground, self.degree)
+        reciprocal = into(diagonal.reciprocal_().nan_to_num_(0.0, 0.0), torch.mul, free)
         given = *self._sweep.parted, host(reciprocal)
 
         def smooth(r: Tensor, x: Tensor | None) -> Tensor:
-            result = np.empty(r.shape) if x is None else x.numpy()
+            result = empty(*r.shape) if x is None else x.numpy()
             self._sweep(_smooth[self._width], x is not None, *given, host(r), result, self._width)
             return torch.from_numpy(result)
 
@@ -65,7 +68,7 @@ class ScalarNodes(System):
         smooth, later = self.smoother(free), self._sweep.later_edges(self.level.coarsening.members)
 
         def down(r: Tensor) -> tuple[Tensor, Tensor]:
-            x, result = smooth(r, None), np.empty((len(later[0]) - 1, self._lanes))
+            x, result = smooth(r, None), empty(len(later[0]) - 1, self._lanes)
             given = *later, host(share), x.numpy(), result, self._width
             _restrict[self._width].over(len(result), 2 * len(later[1]) * self._lanes, *given)
             return x, torch.from_numpy(result)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from dcr_lightning._linalg.bundles import SINGLES, singles
 from dcr_lightning._linalg.compiled import Array, helper, kernel
+from dcr_lightning._linalg.pages import empty
 
 _RELAXATION = 1.8
 _SHIFT = 3.0
@@ -36,7 +37,7 @@ class Splitting:
 
         The bounds have one row, or as many as q.
         """
-        x, given = np.empty(q.shape), (self._panels, self._units, q, lower, upper, steps)
+        x, given = empty(*q.shape), (self._panels, self._units, q, lower, upper, steps)
         _guess.over(-(-len(q) // SINGLES), steps * q.size * q.shape[1] / SINGLES, *given, x)
         return x
 

@@ -10,7 +10,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from dcr_lightning._linalg.memory import anew, into, positive_part
+from dcr_lightning._linalg.memory import anew, blank, into, positive_part
 
 Violation = Callable[[Tensor, Tensor], Tensor]
 
@@ -31,8 +31,8 @@ class Box:
         return replace(self, lower=lower, upper=upper)
 
     def clamp(self, x: Tensor) -> Tensor:
-        x = x.clamp(min=0) if self.lower is None else x.clamp(min=self.lower)
-        return x if self.upper is None else x.clamp(max=self.upper)
+        x = positive_part(x) if self.lower is None else anew(torch.clamp, x, self.lower)
+        return x if self.upper is None else into(x, torch.clamp_max, self.upper)
 
     def above(self, x: Tensor) -> Tensor:
         """How far x is above its lower bound."""
@@ -67,7 +67,7 @@ class Box:
         """
         low, opposite = anew(torch.mul, self.above(x), scale).div_(unit), anew(torch.neg, scale)
         high = None if self.upper is None else (x - self.upper).mul_(scale).div_(unit)
-        step, room = (anew(torch.neg, low) for _ in range(2))
+        step, room = blank(low), blank(low)
 
         def violation(change: Tensor, remainder: Tensor) -> Tensor:
             torch.div(remainder, opposite, out=step)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from dcr_lightning._linalg.dense_gram import by_outer_products
+from dcr_lightning._linalg.memory import matmul
 from dcr_lightning._linalg.threads import for_each
 from dcr_lightning._problem.design import Design
 
@@ -25,10 +26,10 @@ class Mixing(Design):
         return self.values.shape[-1]
 
     def apply(self, x: Tensor) -> Tensor:
-        return (x.unflatten(-1, (-1, self.channels)) @ self.values.mT).flatten(-2)
+        return matmul(x.unflatten(-1, (-1, self.channels)), self.values.mT).flatten(-2)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return (y.unflatten(-1, (-1, self.values.shape[-2])) @ self.values).flatten(-2)
+        return matmul(y.unflatten(-1, (-1, self.values.shape[-2])), self.values).flatten(-2)
 
     def column_squares(self, weights: Tensor) -> Tensor:
         return self.with_values(self.values.square()).adjoint(weights)

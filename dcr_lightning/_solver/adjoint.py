@@ -10,6 +10,7 @@ from torch import Tensor
 
 from dcr_lightning._linalg.cholesky import padded
 from dcr_lightning._linalg.compiled import Array
+from dcr_lightning._linalg.pages import reusing_pages
 from dcr_lightning._linalg.vectors import norm
 from dcr_lightning._problem import ConvergenceError, Quadratic
 from dcr_lightning._solver import costs
@@ -40,6 +41,7 @@ class FaceSystem:
         self._eps = torch.finfo(quadratic.b.dtype).eps
         self._tol = max(tol, 1e4 * self._eps)
 
+    @reusing_pages()
     def solve(self, v: Tensor) -> Tensor:
         """u (batch, n), a direction within the face for which Hu − v is normal to the face."""
         quiet = np.errstate(all="ignore")

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from dcr_lightning._linalg.compiled import Array
-from dcr_lightning._linalg.memory import keep_freed_pages
+from dcr_lightning._linalg.pages import reusing_pages
 from dcr_lightning._problem import Quadratic, Solution
 from dcr_lightning._problem.operator import MatrixFree
 from dcr_lightning._problem.solution import default_tolerance, solution_at
@@ -51,6 +51,7 @@ class Record:
     elimination: Elimination = field(init=False)
 
 
+@reusing_pages()
 def minimize(
     quadratic: Quadratic,
     *,
@@ -67,7 +68,6 @@ def minimize(
     Pass a `record` to keep the factorisations for a backward pass. `stages` replace the plan.
     """
     check_limits(tol, max_iter)
-    keep_freed_pages()
     tol = default_tolerance(quadratic.b.dtype) if tol is None else tol
     with torch.no_grad(), without_autocast(quadratic.b.device), np.errstate(all="ignore"):
         if not len(quadratic.b):

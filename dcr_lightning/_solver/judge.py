@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from dcr_lightning._linalg.compiled import Array
-from dcr_lightning._linalg.memory import anew
+from dcr_lightning._linalg.memory import anew, contiguous
 from dcr_lightning._linalg.vectors import dot, norm
 from dcr_lightning._problem import Quadratic, Solution
 from dcr_lightning._problem.feasible import Box
@@ -257,7 +257,7 @@ class Judge:
         steps, converged = (torch.from_numpy(v).to(x.device) for v in (self.iterations, passed))
         residual, error = x.new_tensor(np.array([residual, self.errors()]))
         return Solution(
-            x.contiguous(), lam, mu, objective, residual, steps, converged, method, error
+            contiguous(x), lam, mu, objective, residual, steps, converged, method, error
         )
 
     def _judged(self, rows: Array, x: Tensor, exact: bool = False) -> tuple[Point, Marks, Array]:

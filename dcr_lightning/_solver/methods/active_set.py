@@ -19,6 +19,7 @@ from torch import Tensor
 
 from dcr_lightning._linalg.active_set import solve_each
 from dcr_lightning._linalg.compiled import Array, host
+from dcr_lightning._linalg.pages import empty
 from dcr_lightning._linalg.splitting import Splitting
 from dcr_lightning._linalg.updated_factor import DEPENDENT
 from dcr_lightning._problem import Quadratic
@@ -114,7 +115,7 @@ class ActiveSet(Method):
                 break
         if missed > min(free.sum() / 3, misses(start[rows].numpy()) / 2):
             return None
-        guess, slope = splitting.guess(host(q), lower, upper, steps), np.empty(q.shape)
+        guess, slope = splitting.guess(host(q), lower, upper, steps), empty(*q.shape)
         torch.addmm(q, torch.from_numpy(guess), self._hessian, beta=-1, out=torch.from_numpy(slope))
         return guess, slope
 

@@ -20,6 +20,7 @@ from torch import Tensor
 
 from dcr_lightning._linalg.cg import Deflate, Stopping, conjugate_gradient
 from dcr_lightning._linalg.compiled import Array, runs_compiled
+from dcr_lightning._linalg.memory import anew, into
 from dcr_lightning._linalg.vectors import dot, norm
 from dcr_lightning._problem import Quadratic
 from dcr_lightning._problem.feasible import Box
@@ -255,13 +256,13 @@ class Descent(Method):
             stretch = (~feasible.interior(aim)).to(x.dtype) * 8 * torch.finfo(x.dtype).eps + 1
             direction, unfinished = (aim - x).mul_(stretch).nan_to_num_(0, 0, 0), True
         elif leap is None:
-            direction, unfinished = self.direction(free, -pull, goal, running, x)
+            direction, unfinished = self.direction(free, anew(torch.neg, pull), goal, running, x)
         else:
             direction, unfinished = leap.where(flags(running, x), 0), True
         step = projected_search(
             self.product, feasible, self.scale, x, pull, direction, free, brief, self._is_open
         )
-        state.x, state.gradient = step.x, state.gradient + step.image
+        state.x, state.gradient = step.x, anew(torch.add, state.gradient, step.image)
         if aim is not None:
             state.jams.strain = 0.0
             state.jams.missed |= bool((running & (step.length < 1)).any())
@@ -335,11 +336,11 @@ class Descent(Method):
         # A new factor's step is seldom worth a check of its own, where that means a wait.
         unchecked = self.prepare(free) and self.exact and x is not None and not x.is_cpu
         feasible, scale, inverse = self.feasible, self.scale, self._inverse
-        reciprocal = free / scale
+        reciprocal = into(anew(torch.reciprocal, scale), torch.mul, free)
         # Each row gets a unit size, so that none is lost beside another or out of range.
-        unit = norm(rhs * reciprocal)[:, None]
+        unit = norm(anew(torch.mul, rhs, reciprocal))[:, None]
         unit = unit.where(unit > 0, 1)
-        rhs, near = rhs * (flags(running, rhs) / unit), None
+        rhs, near = anew(torch.mul, rhs, flags(running, rhs) / unit), None
         damped = self._damps and x is not None
         whole = partial(self._damped, self.product) if damped else self.product
         narrow = None if self._damps else self.face_product(free)

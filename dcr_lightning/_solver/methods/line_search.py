@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from dcr_lightning._linalg.compiled import Array
+from dcr_lightning._linalg.memory import anew
 from dcr_lightning._linalg.vectors import dot, norm
 from dcr_lightning._problem.feasible import Box
 from dcr_lightning._sparse import Multiplier
@@ -47,11 +48,11 @@ def projected_search(
     """
     length, trial = np.ones(len(x)), 0
     shortest: Array | None = None
-    point = feasible.project(x + direction, free)
+    point = feasible.project(anew(torch.add, x, direction), free)
     while True:
-        change = point - x
+        change = anew(torch.sub, point, x)
         image = product(change)
-        norms = (norm(v) for v in (change, (image / scale).div_(scale)))
+        norms = (norm(v) for v in (change, anew(torch.div, image, scale).div_(scale)))
         products = (dot(v, change)[:, 0] for v in (pull, image))
         scaled = (norm(scale * v) for v in ((change, x) if is_open else ()))
         slope, curvature, size, response, *sizes = read(*products, *norms, *scaled)
@@ -66,7 +67,7 @@ def projected_search(
         length = np.where(settled, length, np.fmax(_SHORTER * length * (trial < _TRIALS), shortest))
         # Rounding must not leave an entry just short of the bound that ends the step.
         steps = x.new_tensor(length * (1 + 8 * torch.finfo(x.dtype).eps))[:, None]
-        point = feasible.project(torch.addcmul(x, steps, direction), free)
+        point = feasible.project(anew(torch.addcmul, x, steps, direction), free)
     failed = ~(gain >= 0)
     if sizes:
         # A long step that rests on the rounding of the gradient lies in a null space. With no bound

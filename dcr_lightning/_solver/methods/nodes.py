@@ -17,7 +17,7 @@ from dcr_lightning._linalg.compiled import Array, runs_compiled
 from dcr_lightning._linalg.device_nodes import DeviceNodes
 from dcr_lightning._linalg.frame import Frame
 from dcr_lightning._linalg.levels import Level
-from dcr_lightning._linalg.memory import anew
+from dcr_lightning._linalg.memory import anew, copied
 from dcr_lightning._linalg.multigrid import Relaxer, System
 from dcr_lightning._linalg.scalar_nodes import ScalarNodes
 from dcr_lightning._problem import Quadratic
@@ -89,8 +89,7 @@ class Nodes(Descent):
             return self._jacobi_steps(x, gradient)
         if not self._sweeps_pay and self.knows_face:
             return x, gradient
-        # NumPy asks for large pages, so a large array of its own is much the faster to fill.
-        moved = torch.from_numpy(self._frame.by_node(x).numpy().copy())
+        moved = copied(self._frame.by_node(x))
         self._sweep_down(moved.numpy(), goal)
         gradient = self._system.product(moved).sub_(self._linear_term)
         return self._frame.by_instance(moved), self._frame.by_instance(gradient)
