@@ -9,12 +9,11 @@ from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from dcr_lightning._linalg.cholesky import attempt, substitute
 from dcr_lightning._linalg.compiled import Array, host
-from dcr_lightning._linalg.merged import Merged, merged
+from dcr_lightning._linalg.merged import Merged, grouping, merged
 from dcr_lightning._linalg.products import Csr
 from dcr_lightning._sparse import Multiplier
 
@@ -45,9 +44,8 @@ class Products(NamedTuple):
 class Deflation:
     """For one face of each instance."""
 
-    groups: Tensor
-    """The column of Z for each node, or one past the last."""
-    merged: Merged
+    Z: Merged
+    AZ: Merged
     factor: Tensor
     weights: Tensor
 
@@ -69,15 +67,14 @@ class Deflation:
         pivots, diagonal = (v.diagonal(dim1=1, dim2=2) for v in (factor, matrix))
         if failed.any() or not (pivots.square() > _LEAST_PIVOT * diagonal).all():
             return None
-        return cls(torch.from_numpy(groups), sums, factor, weights)
+        return cls(grouping(groups, count), sums, factor, weights)
 
     def __call__(self, products: Products, v: Tensor, r: Tensor) -> Tensor:
         """Add to v the Zy that leaves r − Hv no part in Z, and return Hv. A is read as for Hv."""
         read, left = products.apply(v), products.rest(v).neg_().add_(r)
-        sums = left.new_zeros(len(v), self.factor.shape[-1] + 1).scatter_add_(1, self.groups, left)
-        y = substitute(self.factor, sums[:, :-1] - self.merged.adjoint(read * self.weights))
-        v.add_(torch.nn.functional.pad(y, (0, 1)).gather(1, self.groups))
-        read = (read + self.merged.apply(y)).mul_(self.weights)
+        y = substitute(self.factor, self.Z.adjoint(left) - self.AZ.adjoint(read * self.weights))
+        v.add_(self.Z.apply(y))
+        read = (read + self.AZ.apply(y)).mul_(self.weights)
         return products.rest(v).add_(products.adjoint(read))
 
 

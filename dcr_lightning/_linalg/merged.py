@@ -6,14 +6,13 @@ Each instance has its own groups (batch, n), numbered below `count`. An unknown 
 from abc import ABC, abstractmethod
 
 import numpy as np
-import scipy.sparse
 import torch
 from torch import Tensor
 
 from dcr_lightning._linalg.compiled import Array, host, kernel, unsigned
 from dcr_lightning._linalg.dense_gram import weighted_gram
 from dcr_lightning._linalg.levels import members_of
-from dcr_lightning._linalg.products import Csr, as_indices, csr_product, times
+from dcr_lightning._linalg.products import Csr, as_indices, csr_product, times, transposed
 
 
 class Merged(ABC):
@@ -32,6 +31,13 @@ class Merged(ABC):
 def merged(A: Tensor | Csr, m: int, groups: Array, count: int) -> Merged:
     """A is dense, or sparse by columns."""
     return _Sparse(A, m, groups, count) if isinstance(A, Csr) else _Dense(A, groups, count)
+
+
+def grouping(groups: Array, count: int) -> Merged:
+    """Z itself."""
+    offsets = np.arange(groups.shape[1] + 1, dtype=np.uint32)
+    identity = Csr(offsets, offsets[:-1], np.ones(groups.shape[1]))
+    return _Sparse(identity, groups.shape[1], groups, count)
 
 
 class _Dense(Merged):
@@ -66,9 +72,7 @@ class _Sparse(Merged):
             starts, nodes, _ = members_of(group, count)
             _sum_columns(*columns, starts, nodes, m, i * m, offsets[i * count :], rows, values)
         self._columns = Csr(offsets, rows[: offsets[-1]], values[: offsets[-1]])
-        parts = self._columns.values, self._columns.columns.view(np.int32), offsets.view(np.int32)
-        turned = scipy.sparse.csc_array(parts, (len(groups) * m, len(groups) * count)).tocsr()
-        self._rows = Csr(as_indices(turned.indptr), as_indices(turned.indices), turned.data)
+        self._rows = transposed(self._columns, len(groups) * m)
 
     def apply(self, y: Tensor) -> Tensor:
         return _product(self._rows, y)

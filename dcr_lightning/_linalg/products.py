@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 import torch
 from torch import Tensor
 
@@ -75,6 +76,14 @@ def there_and_back(matrix: Tensor, x: Tensor, b: Tensor, weights: Tensor) -> tup
 def _slab_sums(matrix: Tensor, count: int) -> Array:
     """Zeros for each slab of rows. A short matrix has few, or they would cost more than it does."""
     return np.zeros((min(SLABS, 2 ** (len(matrix) // 32).bit_length()), count, matrix.shape[1]))
+
+
+def transposed(matrix: Csr, width: int) -> Csr:
+    """For a matrix of so many columns."""
+    offsets = matrix.offsets.astype(np.int32 if len(matrix.values) < 2**31 else np.int64)
+    parts = matrix.values, matrix.columns.view(np.int32), offsets
+    turned = scipy.sparse.csr_array(parts, (len(offsets) - 1, width)).tocsc()
+    return Csr(as_indices(turned.indptr), as_indices(turned.indices), turned.data)
 
 
 def csr_product(matrix: Csr, x: Array) -> Array:

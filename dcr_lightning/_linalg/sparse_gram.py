@@ -5,7 +5,6 @@ bound, so one signal goes through A by columns in both directions, and passes ov
 """
 
 from copy import copy
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -13,8 +12,7 @@ import torch
 from torch import Tensor
 
 from dcr_lightning._linalg.compiled import Array, gathering, host, kernel, unsigned
-from dcr_lightning._linalg.products import Csr, as_indices, csr_product
-from dcr_lightning._sparse import Pattern
+from dcr_lightning._linalg.products import Csr, csr_product, transposed
 
 _SLABS = 8
 _LONG_ROW = 8 * _SLABS
@@ -24,10 +22,10 @@ _SPARED_SHARE, _SPARED_ENTRIES = 0.25, 200_000
 
 
 class SparseGram:
-    def __init__(self, pattern: Pattern, values: Tensor, weights: Tensor) -> None:
-        self._pattern, self._values, self._weights = pattern, values, weights
-        self.columns = _by_rows(pattern.transposed, values)
-        self._chosen = np.arange(pattern.shape[1])
+    def __init__(self, rows: Csr, width: int, weights: Tensor) -> None:
+        self._rows, self.columns, self._weights = rows, transposed(rows, width), weights
+        self._shape, self._entries = (len(rows.offsets) - 1, width), len(rows.values)
+        self._chosen = np.arange(width)
 
     def __call__(self, v: Tensor) -> Tensor:
         return self.adjoint(self.apply(v) * self._weights)
@@ -36,7 +34,7 @@ class SparseGram:
         """Av."""
         if not self._goes_by_columns(v):
             return torch.from_numpy(csr_product(self._rows, host(v.T))).T
-        sums = np.empty((_SLABS, self._pattern.shape[0]))
+        sums = np.empty((_SLABS, self._shape[0]))
         _add_columns.over(_SLABS, self._work, *self.columns, self._chosen, host(v)[0], sums)
         return torch.from_numpy(sums.sum(0, keepdims=True))
 
@@ -44,7 +42,7 @@ class SparseGram:
         """Aᵀy."""
         if not self._goes_by_columns(y):
             return torch.from_numpy(csr_product(self.columns, host(y.T))).T
-        result, chosen = np.zeros((1, self._pattern.shape[1])), self._chosen
+        result, chosen = np.zeros((1, self._shape[1])), self._chosen
         _dot_columns.over(len(chosen), self._work, *self.columns, chosen, host(y)[0], result[0])
         return torch.from_numpy(result)
 
@@ -52,26 +50,17 @@ class SparseGram:
         """The products with only the `free` columns of A. None if that spares little."""
         if not self._goes_by_columns(free):
             return None
-        narrow, entries = copy(self), len(self._values)
+        narrow, entries = copy(self), self._entries
         narrow._chosen = np.flatnonzero(host(free))
         spared = entries - np.diff(self.columns.offsets)[narrow._chosen].sum()
         return narrow if spared >= max(_SPARED_SHARE * entries, _SPARED_ENTRIES) else None
 
     def _goes_by_columns(self, v: Tensor) -> bool:
-        return len(v) == 1 and len(self._values) >= _LONG_ROW * self._pattern.shape[0]
+        return len(v) == 1 and self._entries >= _LONG_ROW * self._shape[0]
 
     @property
     def _work(self) -> float:
-        return len(self._values) * len(self._chosen) / self._pattern.shape[1]
-
-    @cached_property
-    def _rows(self) -> Csr:
-        return _by_rows(self._pattern, self._values)
-
-
-def _by_rows(pattern: Pattern, values: Tensor) -> Csr:
-    offsets, columns, order = (part.array for part in pattern.compressed)
-    return Csr(as_indices(offsets), as_indices(columns), host(values)[order])
+        return self._entries * len(self._chosen) / self._shape[1]
 
 
 @kernel

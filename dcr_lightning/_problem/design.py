@@ -10,11 +10,13 @@ import torch
 from torch import Tensor
 
 from dcr_lightning._devices import moved_to
-from dcr_lightning._linalg.compiled import runs_compiled
+from dcr_lightning._linalg.compiled import host, runs_compiled
 from dcr_lightning._linalg.dense_gram import weighted_gram
 from dcr_lightning._linalg.flows import sparse_product
 from dcr_lightning._linalg.memory import anew
 from dcr_lightning._linalg.products import (
+    Csr,
+    as_indices,
     combine_rows,
     is_one_pass,
     there_and_back,
@@ -205,7 +207,8 @@ class Sparse(Design):
 
     def gram_multiplier(self, weights: Tensor) -> Multiplier:
         if self.values.ndim == 1 and runs_compiled(self.values):
-            return SparseGram(self.pattern, self.values, weights)
+            offsets, columns = map(as_indices, (self.offsets, self.pattern.columns.array))
+            return SparseGram(Csr(offsets, columns, host(self.values)), self.shape[1], weights)
         apply, adjoint = (
             pattern.multiplier(self.values) for pattern in (self.pattern, self.pattern.transposed)
         )
