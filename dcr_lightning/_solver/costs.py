@@ -179,7 +179,7 @@ def deflating(quadratic: Quadratic, size: int) -> float:
         forming, reading = 0.5 * entries + _BLAS / 2 * merged * size, 0.6 * merged
     else:  # A row meets aggregates as a line meets the squares of a plane.
         length = min(entries / max(m, 1) * (size / n) ** 0.5, size)
-        iteration, merged = 2e5 + entries * (0.5 + 0.2 * count) + 20 * n * count, m * length
+        iteration, merged = 2e5 + entries * (0.55 + 0.15 * count) + n * (8 + 12 * count), m * length
         forming, reading = entries + merged * (5 + length / 4), merged
     slow = count * (reading + 0.6 * size**2) > 1.5 * iteration
     if slow or count * (size**2 + merged) > max(entries, _LARGEST_DENSE**2):

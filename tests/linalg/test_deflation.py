@@ -127,6 +127,20 @@ def test_a_smooth_matrix_takes_fewer_iterations(monkeypatch, iterations, design,
     assert deflated < 0.6 * sum(used for used, _ in iterations)
 
 
+def test_wide_footprints_are_deflated_though_the_laplacian_sharpens_them(monkeypatch, iterations):
+    rng, places = np.random.default_rng(0), np.indices((80, 80)).reshape(2, -1).T
+    A = scipy.sparse.csr_array((1 - cdist(rng.uniform(0, 80, (1300, 2)), places) / 14).clip(0))
+    b, graph = A @ np.sin(places @ [0.1, 0.07]).clip(0), dcr.Graph.grid(80, 80)
+    b += 0.01 * b.std() * rng.standard_normal(len(b))
+    x, deflated = dcr.solve(A, b, graph, 0.5).x.numpy(), sum(used for used, _ in iterations)
+    gradient = A.T @ (A @ x - b) + 0.5 * (graph.laplacian() @ torch.from_numpy(x)).numpy()
+    assert abs(np.minimum(x, gradient)).max() < 1e-6
+    monkeypatch.setattr(costs, "deflating", lambda *_: np.inf)
+    iterations.clear()
+    dcr.solve(A, b, graph, 0.5)
+    assert deflated < 0.3 * sum(used for used, _ in iterations)
+
+
 def test_a_positive_matrix_of_noise_is_not_deflated(iterations):
     assert dcr.solve(*drawn(noise, 1), 1.0).converged.all()
     assert not any(deflated for _, deflated in iterations)

@@ -17,10 +17,8 @@ from dcr_lightning._problem import Quadratic
 from dcr_lightning._solver import costs
 from dcr_lightning._sparse import Multiplier
 
-_SLOWER = 1.5
-"""A deflated iteration, over a plain one."""
-_SHARPENED = 2
-"""L + sI about halves the plain iterations, so deflation has less left to gain."""
+_UNSHARED = 0.25
+"""A batch shares its passes over A but no coarse solve, so the gain falls by this power of it."""
 _LONE = 10
 """An eigenvalue that is further than this above the next costs CG only an iteration or two."""
 _MOST_LEFT = 0.8
@@ -41,22 +39,23 @@ class CoarseSpace(NamedTuple):
 
 
 def coarse_space(
-    quadratic: Quadratic, product: Multiplier, frame: Frame, level: Level, sharpened: bool
+    quadratic: Quadratic, product: Multiplier, frame: Frame, level: Level
 ) -> CoarseSpace | None:
     """The best of multigrid's levels. There is none unless the batch shares a matrix on the CPU."""
     if not costs.shares_matrix(quadratic):
         return None
     m, n = quadratic.design.shape
-    slower = _SLOWER * (_SHARPENED if sharpened else 1)
+    slower = frame.count**_UNSHARED
     for top in _top_eigenvalues(quadratic, product):
         least = int(min(n / top * (slower / _MOST_LEFT) ** 2, m / 2 * slower / _MOST_LEFT)) + 1
-        if least > n / 3 or costs.deflating(quadratic, least) == inf:
+        if top == 1 or least > n / 3 or costs.deflating(quadratic, least) == inf:
             return None
 
     def left(size: int) -> float:
         """With a unit diagonal the eigenvalues of H sum to n, so those past the kth are below n/k.
 
-        And a space that is larger than A has rows can cancel all that A reads.
+        And a space that is larger than A has rows can cancel all that A reads. These bounds are
+        loose by about as much as a deflated iteration of one instance is slower.
         """
         return slower / max(sqrt(size * top / n), 2 * size / max(m, 1))
 
@@ -78,7 +77,8 @@ def coarse_space(
 def _top_eigenvalues(quadratic: Quadratic, product: Multiplier) -> Iterator[float]:
     """A cheap estimate for H with a unit diagonal, and then one that discounts a lone eigenvalue.
 
-    The probe is part noise, and part the constant that a positive A reads most strongly.
+    The probe is part noise, and part the constant that a positive A reads most strongly. If only
+    small ones lie under a lone eigenvalue, as for positive noise, A is not smooth, and that is 1.
     """
     scale = quadratic.scale.expand(len(quadratic.b), -1)
     v = random_signs(scale) + scale / scale.square().mean(-1, keepdim=True).sqrt()
@@ -94,7 +94,8 @@ def _top_eigenvalues(quadratic: Quadratic, product: Multiplier) -> Iterator[floa
             yield _largest(dot(image, image) / own)
         last, v = v, image - own * v - length * last
     _, second, first = torch.linalg.eigvalsh(matrix.nan_to_num(0, 0, 0)).T
-    yield _largest(first.minimum(_LONE * second))
+    flat = (second < _LONE) & (first > _LONE * second)
+    yield _largest(first.minimum(_LONE * second).masked_fill(flat, 1))
 
 
 def _largest(values: Tensor) -> float:

@@ -63,8 +63,7 @@ class Deflated(Krylov):
 
     @cached_property
     def _space(self) -> CoarseSpace | None:
-        sharpened = self._sharpening is not None
-        return coarse_space(self.quadratic, self.product, self._frame, self._level, sharpened)
+        return coarse_space(self.quadratic, self.product, self._frame, self._level)
 
     @cached_property
     def _smoothing(self) -> System | None:
