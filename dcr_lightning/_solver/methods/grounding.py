@@ -73,9 +73,10 @@ def _limited(quadratic: Quadratic) -> tuple[Tensor, Tensor] | None:
         long = np.diff(design.offsets) > max(100, np.sqrt(n))
     else:
         return None
+    if not 0 < (count := int(long.sum())) <= n / 8 or not quadratic.graph_diagonal.all():
+        return None
     # A cycle that only the limit brings in is dear beside a sparse A, so it needs fewer rows.
-    most = n / (8 if isinstance(design, Dense) or is_stiff(quadratic, data).any() else 16)
-    if not 0 < (count := int(long.sum())) <= most or not quadratic.graph_diagonal.all():
+    if isinstance(design, Sparse) and count > n / 16 and not is_stiff(quadratic, data).any():
         return None
     short = torch.zeros_like(data)
     if count < m:
