@@ -218,9 +218,10 @@ class Quadratic:
         else:
             x = self.feasible.clamp(torch.zeros_like(self.linear_term))
             violation = self.feasible.violation(x, self.gradient(x), self.scale)
-        data = vector_norm(anew(torch.mul, self.b, anew(torch.sqrt, self.weights)), dim=-1)
+        energy = inner(anew(torch.mul, self.b, self.weights), self.b)
         if self.ridge is not None and self.prior is not None:
-            data = (data.square() + vecdot(self.ridge * self.prior, self.prior)).sqrt()
+            energy = energy + vecdot(self.ridge * self.prior, self.prior)
+        data = energy.relu().sqrt()  # With a slope of 0 at 0, as a norm has.
         return Gauge(self.scale, vector_norm(violation, dim=-1), data)
 
     def kkt_residual(
