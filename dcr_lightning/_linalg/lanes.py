@@ -26,6 +26,11 @@ def width_of(lanes: int) -> Width:
     return (0,) * lanes if lanes <= 4 else HALF if lanes <= len(HALF) else FULL
 
 
+def whole_runs(lanes: int, count: int) -> list[int]:
+    """The ends of `count` even shares of the lanes. Only the last may end within a run."""
+    return [round(lanes * i / count / WIDTH) * WIDTH for i in range(count)] + [lanes]
+
+
 @Intrinsic
 def runs(_: Any, width: Any, first: Any, last: Any) -> tuple[Any, ...]:
     """The runs that cover the lanes from `first` to `last`."""

@@ -11,24 +11,26 @@ from typing import Any
 import numpy as np
 
 from dcr_lightning._linalg.compiled import SHARED_WORK, Array, Kernel, kernel, signed, unsigned
+from dcr_lightning._linalg.lanes import whole_runs
 from dcr_lightning._linalg.products import Csr
 
 _MOST_CHUNKS = 64
 _KEPT = 0.65
 """The share of the chunks in a colour that merging them must leave."""
-_LANES = 128
-"""A batch of more right-hand sides than this is shared among threads by lanes, not by nodes."""
+_LANES, _CACHED = 128, 512
+"""More right-hand sides than so many, on at most so many nodes, go to the threads by lanes."""
 
 
 class Sweep:
     def __init__(self, graph: Csr, lanes: int, work: float, by_lanes: bool) -> None:
-        size, by_lanes = len(graph.offsets) - 1, by_lanes and lanes > _LANES
+        size = len(graph.offsets) - 1
+        by_lanes = by_lanes and lanes > _LANES and size <= _CACHED
         chunks = 1 if by_lanes else int(np.clip(work // SHARED_WORK, 1, _MOST_CHUNKS))
         self._graph, (self._length, self._colours) = graph, _chunks(graph, chunks)
         self.by_lanes = by_lanes
         """Whether each span has all the nodes, and so needs nothing of any other."""
         if by_lanes:
-            cuts = np.linspace(0, lanes, 2 * (lanes // (2 * _LANES) + 1) + 1).astype(np.int64)
+            cuts = whole_runs(lanes, 2 * (lanes // (2 * _LANES) + 1))
             self._spans = [np.stack(np.broadcast_arrays(0, size, cuts[:-1], cuts[1:]), axis=1)]
         else:
             starts = np.arange(0, size, self._length)
