@@ -49,6 +49,12 @@ def repeated(matrix: Tensor, count: int) -> Tensor:
     return _empty(*view.shape).copy_(view) if is_plain(view) else view.clone()
 
 
+def more_rows(v: Tensor, count: int) -> Tensor:
+    """Room for so many rows like those of v."""
+    shape = count, *v.shape[1:]
+    return _empty(*shape) if is_plain(v) else v.new_empty(shape)
+
+
 def blank(v: Tensor) -> Tensor:
     return _like(v) if is_plain(v) else torch.empty_like(v)
 

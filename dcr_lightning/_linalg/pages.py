@@ -34,20 +34,25 @@ class _Block:
 
 class _Thread(threading.local):
     blocks: list[_Block] | None = None
+    shared = False
 
 
 _THREAD = _Thread()
 
 
 @contextmanager
-def reusing_pages() -> Iterator[None]:
-    """For one thread's solve. Afterwards, each block lives only as long as its array."""
+def reusing_pages(shared: bool = False) -> Iterator[None]:
+    """For one thread's solve. Afterwards, each block lives only as long as its array.
+
+    The solves directly within one that is `shared` take its blocks.
+    """
     _keep_freed_pages()
-    outer, _THREAD.blocks = _THREAD.blocks, []
+    outer = _THREAD.blocks, _THREAD.shared
+    _THREAD.blocks, _THREAD.shared = _THREAD.blocks if _THREAD.shared else [], shared
     try:
         yield
     finally:
-        _THREAD.blocks = outer
+        _THREAD.blocks, _THREAD.shared = outer
 
 
 def empty(*shape: int) -> Array:

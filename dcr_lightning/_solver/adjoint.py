@@ -76,6 +76,9 @@ class FaceSystem:
         record = self._record
         return (record.amplification * self._eps**0.4 > 1) | record.survey.spread
 
+    def _subject(self, row: int) -> str:
+        return f"the backward solve of instance {self._record.first + row}"
+
     def _eliminate(self, rows: Iterable[int], v: Tensor, u: Tensor, pending: Array) -> None:
         for row in filter(pending.__getitem__, rows):
             found = self._record.elimination.solve_face(row, self._free[row], v[row])
@@ -83,8 +86,8 @@ class FaceSystem:
                 continue
             if not np.isfinite(found).all():
                 raise ConvergenceError(
-                    f"the backward solve of instance {row} overflows: a weak cut, on which alpha "
-                    "times the weight is near the smallest float64, is all that holds some nodes; "
+                    f"{self._subject(row)} overflows: a weak cut, on which alpha times the "
+                    "weight is near the smallest float64, is all that holds some nodes; "
                     "put a floor under the edge weights, or raise alpha"
                 )
             u[row], pending[row] = u.new_tensor(found), False
@@ -159,8 +162,8 @@ class FaceSystem:
         quadratic = self._quadratic.select(slice(row, row + 1))
         if costs.dense(quadratic) == math.inf:
             raise ConvergenceError(
-                f"the backward solve of instance {row} did not converge: H is singular or nearly "
-                "so on the positive entries of x; raise alpha"
+                f"{self._subject(row)} did not converge: H is singular or nearly so on the "
+                "positive entries of x; raise alpha"
             )
         n, free, scale = len(v), self._free[row], quadratic.scale.flatten()
         hessian = padded(quadratic.hessian().reshape(n, n) / scale / scale.unsqueeze(-1), free, 0.0)

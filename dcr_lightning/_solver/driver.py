@@ -39,16 +39,23 @@ class Visit(NamedTuple):
 
 @dataclass
 class Record:
-    """What a solve leaves for its backward pass, and for the message if it failed."""
+    """What a solve leaves for its backward pass."""
 
-    training: bool = False
-    """Whether there is to be a backward pass."""
+    whole: Quadratic | None = None
+    """The batch that will have that pass, of which the solve may be a part."""
+    first: int = 0
+    """Where in it that part starts."""
     visits: list[Visit] = field(default_factory=list)
     survey: Survey = field(init=False)
     amplification: Array = field(init=False)
     open: Array = field(init=False)
     """Where the inputs were found to leave x open."""
     elimination: Elimination = field(init=False)
+
+    def has_room(self, method: type[Method], count: int, part: Quadratic) -> bool:
+        """For the factors of so many instances, if each part of the whole keeps as many."""
+        whole = self.whole or part
+        return count * len(whole.b) <= method.capacity(whole) * len(part.b)
 
 
 @reusing_pages()
@@ -80,7 +87,7 @@ def minimize(
             names += elimination.settle(judge, survey.hopeless, cold=True)
         pending = (judge.wants_more() | judge.doubtful()).nonzero()[0]
         beyond, tried, unchecked = np.zeros((3, judge.count), bool)
-        training = record is not None and record.training
+        training = record is not None and record.whole is not None
         planned = stages or plan(quadratic, pseudoinverse, training, judge.face_size)
         for stage in planned if len(pending) else ():
             names.append(stage.method.name)
@@ -90,7 +97,7 @@ def minimize(
                 if not visit.method.spent:
                     sharpen(judge, *visit)
                     beyond[visit.rows] = certify(judge, *visit)
-                if record is not None and len(pending) <= stage.method.capacity(quadratic):
+                if record is not None and record.has_room(stage.method, len(pending), quadratic):
                     record.visits.append(visit)
             # Where a factor finds H singular to rounding, any other method would only grind.
             if (stuck := judge.is_flat(judge.all) & judge.doubtful() & ~tried).any():

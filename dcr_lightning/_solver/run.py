@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from dcr_lightning._linalg.pages import reusing_pages
 from dcr_lightning._problem import ConvergenceError, Quadratic, Solution
 from dcr_lightning._problem.inputs import (
     checked_and_flattened,
@@ -24,6 +25,7 @@ from dcr_lightning._solver.channels import Channels
 from dcr_lightning._solver.driver import Record, check_limits, minimize, without_tracking
 from dcr_lightning._solver.implicit import implicit_solve, is_tracked
 from dcr_lightning._solver.judge import Monitor
+from dcr_lightning._solver.parts import joined, parts_of, through
 from dcr_lightning._solver.single import solve_single
 from dcr_lightning._solver.survey import Survey
 from dcr_lightning._sparse import Multiplier
@@ -60,7 +62,7 @@ class Run:
         """Solve. Gradients flow through x alone."""
         check_limits(self.tol, self.max_iter)
         plain = x0 is self.max_iter is self.pseudoinverse is None and not self.progress
-        tracked = is_tracked(*quadratic.tensors)
+        tracked = is_tracked(*quadratic.tensors) or (x0 is not None and is_tracked(x0))
         if plain and self.dtype == torch.float64 and not tracked:
             solution = solve_single(quadratic, self._result_tol)
             if solution is not None:
@@ -69,17 +71,6 @@ class Run:
 
     def _solve(
         self, training: bool, quadratic: Quadratic, x0: Tensor | None
-    ) -> tuple[Solution, Multiplier]:
-        tol, record = self.tol or default_tolerance(quadratic.b.dtype), Record(training)
-        solution, system = self._minimize(quadratic, x0, tol, record)
-        if self.strict and not solution.converged.all():
-            with without_tracking(quadratic), np.errstate(all="ignore"):
-                message = self._failure(solution, record.survey)
-            raise ConvergenceError(message, solution)
-        return solution, system
-
-    def _minimize(
-        self, quadratic: Quadratic, x0: Tensor | None, tol: float, record: Record
     ) -> tuple[Solution, Multiplier]:
         batch = quadratic.batch_shape
         with without_tracking(quadratic), without_autocast(quadratic.b.device):
@@ -90,15 +81,20 @@ class Run:
             if x0 is not None:
                 require_finite(x0, "x0")
                 x0 = x0.detach().expand(*batch, -1).reshape(math.prod(batch), x0.shape[-1])
-            solution, system = self._by_channel(flat, x0, tol, record)
+            solution, system = self._by_channel(flat, x0, training)
             if self.dtype != solution.x.dtype:
                 solution = self._rounded(flat, solution)
             if flat.sum_to_one:
                 solution = replace(solution, objective=solution.objective + constant.to(self.dtype))
-        return solution._map(lambda t: ordinary(t.reshape((*batch, *t.shape[1:])))), system
+        solution = solution._map(lambda t: ordinary(t.reshape((*batch, *t.shape[1:]))))
+        if self.strict and not solution.converged.all():
+            with without_tracking(flat), without_autocast(flat.b.device), np.errstate(all="ignore"):
+                message = self._failure(solution, flat)
+            raise ConvergenceError(message, solution)
+        return solution, system
 
     def _by_channel(
-        self, flat: Quadratic, x0: Tensor | None, tol: float, record: Record
+        self, flat: Quadratic, x0: Tensor | None, training: bool
     ) -> tuple[Solution, Multiplier]:
         """As a batch of the channels, if nothing ties those together and each can be solved.
 
@@ -110,26 +106,36 @@ class Run:
         if channels is not None:
             start = None if x0 is None else channels.apart(x0)
             with suppress(ValueError):
-                parts, system = self._driven(channels.quadratic, start, tol, record)
+                parts, system = self._driven(channels.quadratic, start, training)
                 if parts.converged.all():
                     return channels.solution(parts), partial(channels.through, system)
-            record.visits.clear()
-        return self._driven(flat, x0, tol, record)
+        return self._driven(flat, x0, training)
 
     def _driven(
-        self, flat: Quadratic, x0: Tensor | None, tol: float, record: Record
+        self, flat: Quadratic, x0: Tensor | None, training: bool
     ) -> tuple[Solution, Multiplier]:
-        with _progress_bar(self.progress) as monitor:
+        """Only in `training` does a part leave anything for a backward pass."""
+        tol, parts = self.tol or default_tolerance(flat.b.dtype), parts_of(flat)
+        systems: list[Multiplier] = []
+
+        def solve(rows: slice) -> Solution:
+            part = flat if len(parts) == 1 else flat.select(rows)
+            record = Record(flat, rows.start) if training else None
             solution = minimize(
-                flat,
+                part,
                 tol=tol,
                 max_iter=self.max_iter,
-                x0=x0,
+                x0=None if x0 is None else x0[rows],
                 pseudoinverse=self.pseudoinverse,
                 monitor=monitor,
                 record=record,
             )
-        return solution, FaceSystem(flat, solution.x, record, tol).solve
+            if record is not None:
+                systems.append(FaceSystem(part, solution.x, record, tol).solve)
+            return solution
+
+        with _progress_bar(self.progress) as monitor, reusing_pages(shared=True):
+            return joined(parts, map(solve, parts)), partial(through, parts, systems)
 
     def _rounded(self, quadratic: Quadratic, precise: Solution) -> Solution:
         """The answer in the dtype of the result, judged afresh.
@@ -151,17 +157,15 @@ class Run:
     def _result_tol(self) -> float:
         return self.tol or default_tolerance(self.dtype)
 
-    def _failure(self, solution: Solution, survey: Survey) -> str:
+    def _failure(self, solution: Solution, flat: Quadratic) -> str:
         failed, tol = ~solution.converged, self._result_tol
-        # The survey has a row for each instance, or for each of its `Channels`.
-        rows = np.arange(len(survey.weak)).reshape(failed.numel(), -1)
-        rows, subject = rows[int(failed.flatten().nonzero()[0])].tolist(), "the solve"
+        first, subject = int(failed.flatten().nonzero()[0]), "the solve"
         if failed.ndim:
             places = failed.nonzero().squeeze(-1)[:_INSTANCES_NAMED].tolist()
             subject = f"{int(failed.sum())} of {failed.numel()} instances, first {places},"
         if self.max_iter is not None and (solution.iterations[failed] >= self.max_iter).any():
             remedy = f"raise max_iter above {self.max_iter}"
-        elif cause := next(filter(None, (survey.cause(row, self.names) for row in rows)), None):
+        elif cause := Survey(flat.select(slice(first, first + 1))).cause(0, self.names):
             remedy = cause
         elif tol < default_tolerance(self.dtype):
             remedy = f"raise tol, which may be beyond the precision of {self.dtype}"
