@@ -15,6 +15,7 @@ from dcr_lightning._linalg.lanes import WIDTH, whole_runs
 from dcr_lightning._linalg.memory import more_rows
 from dcr_lightning._linalg.pages import LENT, reusing_pages
 from dcr_lightning._problem import Quadratic, Solution
+from dcr_lightning._problem.design import Dense
 from dcr_lightning._solver import costs
 from dcr_lightning._sparse import Multiplier
 
@@ -30,7 +31,8 @@ def parts_of(quadratic: Quadratic) -> list[slice]:
     size = max(WIDTH * math.ceil(LENT / max(side, 1) / WIDTH), _SHARING)
     if count < 2 * size or not runs_compiled(quadratic.b):
         return [slice(0, count)]
-    if quadratic.shares_gram and not costs.is_local(quadratic):
+    dense = isinstance(quadratic.design, Dense) or costs.dense(quadratic) < math.inf
+    if dense and quadratic.shares_gram and not costs.is_local(quadratic):
         size = max(size, _SHARING_DENSE * side)
     return [slice(*ends) for ends in pairwise(whole_runs(count, max(count // size, 1)))]
 
