@@ -63,10 +63,11 @@ def shared_hessian(quadratic: Quadratic) -> float:
     return _forming(quadratic) if quadratic.shares_hessian else math.inf
 
 
-def sparse(quadratic: Quadratic, training: bool = False) -> float:
+def sparse(quadratic: Quadratic, training: bool = False, inside: bool = False) -> float:
     """Infinite where the factor would fill in, and where there is no compiled route.
 
-    In `training` the ordering is free, since all the steps share it.
+    In `training` the ordering is free, since all the steps share it. `inside` is for an x that
+    meets no bound.
     """
     design, topology = quadratic.design.thinned, quadratic.coupling.topology
     local, (m, n) = is_local(quadratic), design.shape
@@ -88,23 +89,32 @@ def sparse(quadratic: Quadratic, training: bool = False) -> float:
         entries += design.values.shape[-1] * (1 + crossing.max() / 100)
     if widths.max() > _LARGEST_CUT:
         return math.inf
-    # With a mask and q ≥ 0, the maximum principle keeps x off its bounds.
-    inside = (
-        design.has_diagonal_gram and quadratic.feasible.lower is quadratic.feasible.upper is None
-    )
     factor = max(factor_cost(widths, entries), band)
     count, ordering = len(quadratic.b), (1 - _NUMERIC) * factor * (not training)
     if isinstance(design, Dense) and not local:
         border = m * (3.0 * float(widths.max()) ** 2 + n * 5 + _BLAS * m * n)
-        lower, upper = quadratic.feasible.bounds(quadratic.b)
-        unbounded = lower.isinf().all() and upper.isinf().all()
-        faces = _hessians(quadratic) if unbounded else 2 * _FACES * count
+        faces = _hessians(quadratic) if _is_unbounded(quadratic) else 2 * _FACES * count
         total = ordering + faces * (_NUMERIC * factor + border) + count * (100 * entries + m * n)
         return total if m <= _LARGEST_CUT else math.inf
-    if inside and quadratic.linear_term.min() >= 0:
-        bundled = 1 + (_hessians(quadratic) - 1) / 3
-        return ordering + bundled * _NUMERIC * factor + count * 100 * entries
-    return count * _FACES * factor if local else ordering + count * _NUMERIC * factor
+    once = ordering + (1 + (_hessians(quadratic) - 1) / 3) * _NUMERIC * factor
+    if local:  # With a mask and q ≥ 0, the maximum principle keeps x off its bounds.
+        plain = quadratic.lower is quadratic.upper is None and design.has_diagonal_gram
+        inside = plain and bool(quadratic.linear_term.min() >= 0)
+        return once + count * 100 * entries if inside else count * _FACES * factor
+    if inside or _is_unbounded(quadratic):
+        return once + count * 8 * entries
+    # Rows that overlap leave H ill-conditioned, and the search for a face long, unless α is large.
+    faces = 1 if 2 * m <= n else np.clip(3.5 * _dominance(quadratic) ** 0.25, 1, 50)
+    return ordering + count * faces * _NUMERIC * factor
+
+
+def gamble(quadratic: Quadratic, training: bool) -> float:
+    """To learn from a sparse factor whether few bounds bind. Infinite where the data are signed."""
+    if not isinstance(quadratic.design.thinned, Sparse) or is_local(quadratic):
+        return math.inf
+    if quadratic.lower is None and quadratic.linear_term.min() < 0:
+        return math.inf
+    return SET_UP + sparse(quadratic, training, True)
 
 
 def lumped(quadratic: Quadratic) -> float:
@@ -149,10 +159,12 @@ def iterating(quadratic: Quadratic) -> tuple[float, int]:
     if is_local(quadratic):
         lanes = count if quadratic.coupling.weight.ndim > 1 or k > 1 else 1 + count / 3
         return 3e5 + 8 * graph * lanes, 40
+    overlapping = isinstance(design, Sparse) and shares_matrix(quadratic) and 2 * m > n
+    lanes = 1 + (count - 1) / 5 if overlapping else count
     if isinstance(design, Dense):
         gram = m * n * (0.3 * count if design.values.ndim > 2 else 0.3 + 2 * _BLAS * count)
     else:
-        gram = count * (
+        gram = lanes * (
             1.5 * design.values.shape[-1] if isinstance(design, Sparse) else 30 * (m + n)
         )
     stiff = (
@@ -164,7 +176,9 @@ def iterating(quadratic: Quadratic) -> tuple[float, int]:
     # A small batch keeps its hope of few, since only a trial shows what a dense factor would cost.
     if _rows_outweigh(quadratic) and (count >= REPAYS_INVERSE or dense(quadratic) == math.inf):
         typical = max(typical, 300)
-    return 2e5 + gram + (10 if stiff else 2) * graph * count, typical
+    if overlapping and count >= REPAYS_INVERSE:
+        typical = int(np.clip(15 * _dominance(quadratic) ** 0.5, typical, 1000))
+    return 2e5 + gram + (10 if stiff else 2) * graph * lanes, typical
 
 
 def deflating(quadratic: Quadratic, size: int) -> float:
@@ -201,6 +215,16 @@ def _forming(quadratic: Quadratic) -> float:
     return n * n * (5 * count + (0 if design.has_diagonal_gram else _BLAS * m * grams))
 
 
+def _is_unbounded(quadratic: Quadratic) -> bool:
+    return all(bound.isinf().all() for bound in quadratic.feasible.bounds(quadratic.b))
+
+
+def _dominance(quadratic: Quadratic) -> float:
+    """The trace of AᵀWA over that of the rest of H."""
+    ratio = quadratic.data_diagonal.mean() / quadratic.graph_diagonal.mean()
+    return ratio.nan_to_num(1.0).item()
+
+
 def _is_curved(quadratic: Quadratic) -> bool:
     return isinstance(quadratic.penalty, Squared | Matrix)
 
@@ -219,11 +243,11 @@ def _is_wide(quadratic: Quadratic) -> bool:
 
 
 def _crossing(design: Sparse, depth: Array) -> tuple[Array, Array]:
-    """For each level, the rows that reach across it, and those within it and the next."""
+    """For each level, the rows that reach across it, and those within it and the next two."""
     levels, size = depth[design.pattern.columns.array], depth.max() + 1
     starts = design.offsets[:-1][(lengths := np.diff(design.offsets)) > 0]
     first, last = (end.reduceat(levels, starts) for end in (np.minimum, np.maximum))
-    far = last > first + 1
+    far = last > first + 2
     change = np.bincount(first[far], minlength=size) - np.bincount(last[far], minlength=size)
     return change.cumsum(), np.bincount(first[~far & (lengths[lengths > 0] > 1)], minlength=size)
 

@@ -16,7 +16,7 @@ from dcr_lightning._solver.methods.deflated import Deflated
 from dcr_lightning._solver.methods.dual import Dual
 from dcr_lightning._solver.methods.lumped import Lumped
 from dcr_lightning._solver.methods.nodes import Nodes
-from dcr_lightning._solver.methods.sparse import SparseCholesky
+from dcr_lightning._solver.methods.sparse import Gamble, SparseCholesky
 from dcr_lightning._solver.methods.spectral import Spectral
 from dcr_lightning._solver.methods.working_set import WorkingSet
 
@@ -52,7 +52,11 @@ def plan(
     factors = _ranked((dense_time, dense), *others)
     iteration, typical = costs.iterating(quadratic)
     iterates = not factors or typical * iteration < factors[0][0]
-    if time := costs.working_set(quadratic, typical * iteration if iterates else factors[0][0]):
+    least = typical * iteration if iterates else factors[0][0]
+    passed_over = iterates or factors[0][1].method is not SparseCholesky
+    if passed_over and 2 * costs.gamble(quadratic, training) < least:
+        yield Stage(Gamble)
+    if time := costs.working_set(quadratic, least):
         yield Stage(WorkingSet, (time,))
         if free() and costs.shared_hessian(quadratic) < math.inf:  # Its answers show small faces.
             yield dense

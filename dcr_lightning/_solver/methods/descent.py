@@ -36,6 +36,8 @@ _WRONG_FACE = 1.5
 _PAUSE = 3
 """The iterations between such tests, where each takes a product of its own."""
 _PATIENCE = 8
+_FEW = 0.01
+"""The share of the entries beyond their bounds up to which a search for the face is short."""
 _STRAIN = 4
 """The short steps of an average instance between detours. A few do no harm."""
 
@@ -94,6 +96,9 @@ class _State:
 
 class Descent(Method):
     """All its tensors are in the layout that `enter` gives them."""
+
+    gambles = False
+    """Whether it gives way if the minimiser without bounds crosses more than a few of them."""
 
     def __init__(self, quadratic: Quadratic, budget: int = 2**62) -> None:
         super().__init__(quadratic)
@@ -202,11 +207,16 @@ class Descent(Method):
         singular = judge.survey.exposed[rows].max() * torch.finfo(x.dtype).eps > 1e-4
         self._damps = singular or self._is_open
         # From nothing, a factor's first step is to the minimiser without bounds.
-        hopeful = self.exact and judge.cold and not judge.iterations[rows].any()
+        hopeful = self.exact and (judge.cold or self.gambles) and not judge.iterations[rows].any()
         leap = self._leap(judge, rows, x, gradient) if hopeful else None
-        if leap is not None and self.feasible.clamp(point := x + leap).equal(point):
-            judge.iterations[rows] += running  # It meets no bound, so only the judge need look.
-            return self.leave(point), running
+        if leap is not None:
+            crossed = int((self.feasible.clamp(point := x + leap) != point).count_nonzero())
+            if not crossed:  # Only the judge need look.
+                judge.iterations[rows] += running
+                return self.leave(point), running
+            if self.gambles and crossed > _FEW * x.numel():
+                self._budget = 0
+                return self.leave(x), running
         pull = self.feasible.multiplier(x, gradient)
         marks = self._marks(judge, rows, x, pull)
         few = len(rows) // 4 if self.narrows and x.numel() > 2**17 else 0
@@ -235,11 +245,15 @@ class Descent(Method):
         return self.leave(self._inverse(self.enter(v)))
 
     def _leap(self, judge: Judge, rows: Array, x: Tensor, gradient: Tensor) -> Tensor | None:
-        """The factor's own step, with no check of it, where that is safe and spares work."""
-        if self._damps or self.quadratic.sum_to_one or not x.is_cpu:
+        """The step that ignores the bounds. The factor's own needs no check, unless H is damped."""
+        if (self._damps and not self.gambles) or self.quadratic.sum_to_one or not x.is_cpu:
             return None
         self.prepare(free := self._face(x, x.new_zeros(1)))
-        step = self.newton_step(x, gradient, select_rows(judge.best.lam, judge.index(rows)))
+        if self._damps:
+            goal = x.new_tensor(judge.marks.goal[rows])
+            step = self.direction(free, -gradient, goal, np.ones(len(rows), bool), x)[0]
+        else:
+            step = self.newton_step(x, gradient, select_rows(judge.best.lam, judge.index(rows)))
         own = (gradient * free).div_(self.scale).div_(self.scale)
         judge.observe(rows, np.divide(*read(*(norm(v) for v in (step, own)))))
         return step

@@ -139,6 +139,12 @@ class SparseCholesky(Descent):
         return BorderedFactor(factor, *map(chosen, self._border))
 
 
+class Gamble(SparseCholesky):
+    """For the chance that few bounds bind, where another method would find the faces sooner."""
+
+    gambles = True
+
+
 def _bundled(keys: Iterable[Key], size: int) -> Iterator[list[Key]]:
     """Matrices on one face go together. Two gain nothing over two threads."""
     by_face = dict[bytes, list[Key]]()
