@@ -30,6 +30,9 @@ from dcr_lightning._tensors import select_rows
 
 _WELL_CONDITIONED = 1e4
 """The largest diag(G) diag(H) at which x from the dual seldom needs refining."""
+_DUAL_ROUNDS = 2
+"""One to solve, and one to refine."""
+_NONE_HELD = np.zeros(1)
 _SAMPLE, _REPAYS_SAMPLE = 8, 256
 _STEPS, _STEPS_PER_MISS = (20, 40, 80, 160), 50
 """Of splitting. A wrong entry costs so many, times the square of the share that is free."""
@@ -43,7 +46,7 @@ class ActiveSet(Method):
 
     def __init__(self, quadratic: Quadratic) -> None:
         super().__init__(quadratic)
-        self._hessian = quadratic.hessian()
+        self._hessian, self._rounds = quadratic.hessian(), 0
 
     @classmethod
     def capacity(cls, quadratic: Quadratic) -> int:
@@ -56,11 +59,11 @@ class ActiveSet(Method):
         n = start.shape[-1]
         lower, upper = (_rows(bound, n) for bound in self.quadratic.feasible.bounds(start))
         limit = np.minimum(judge.steps_left(rows), 100 + 10 * n) * running
-        # Later rounds refine from a true gradient, whose accuracy the dual would lose.
-        first = not judge.iterations[rows].any()
+        first, self._rounds = not judge.iterations[rows].any(), self._rounds + 1
+        held = _NONE_HELD if first else self._held(start, gradient)
         guess = self._guess(start, gradient, lower, upper, limit) if first else None
         if guess is None:
-            x, rounds, (pivots, probed) = self._solve(start, gradient, lower, upper, limit, first)
+            x, rounds, (pivots, probed) = self._solve(start, gradient, lower, upper, limit, held)
         else:
             x, (rounds, (pivots, probed)) = (
                 guess[0],
@@ -70,12 +73,12 @@ class ActiveSet(Method):
         amplification = 1 / np.minimum(pivots, probed)
         judge.observe(rows, amplification)
         judge.measured[rows[running]] = amplification[running]
-        return torch.from_numpy(x), running & first
+        return torch.from_numpy(x), running & (held is not None)
 
     def solve_face(self, free: Tensor, v: Tensor, goal: Tensor, running: Array) -> Tensor:
         upper = np.where(host(free), np.inf, 0)
         u, _, (pivots, _) = self._solve(
-            torch.zeros_like(v), -v, -upper, upper, running.astype(np.int64), True
+            torch.zeros_like(v), -v, -upper, upper, running.astype(np.int64), _NONE_HELD
         )
         u[pivots < DEPENDENT] = np.nan  # The shortest solution is wanted, and this is not it.
         return torch.from_numpy(u)
@@ -100,7 +103,7 @@ class ActiveSet(Method):
             return None
         rows = np.linspace(0, len(start) - 1, _SAMPLE).astype(np.int64)
         low, high = (bound[rows % len(bound)] for bound in (lower, upper))
-        x = self._solve(start[rows], gradient[rows], low, high, limit[rows], dual=True)[0]
+        x = self._solve(start[rows], gradient[rows], low, high, limit[rows], _NONE_HELD)[0]
         free, q = (low < x) & (x < high), self.quadratic.linear_term
         if not 1 / 6 < (share := free.mean()) < 2 / 3:
             return None
@@ -119,24 +122,39 @@ class ActiveSet(Method):
         torch.addmm(q, torch.from_numpy(guess), self._hessian, beta=-1, out=torch.from_numpy(slope))
         return guess, slope
 
+    def _held(self, x: Tensor, gradient: Tensor) -> Array | None:
+        """μ at x, if the dual should go on from there. The last rounds are on H itself."""
+        if self._rounds > _DUAL_ROUNDS or not self._is_shared:
+            return None
+        held = self.quadratic.feasible.at_bounds(x, gradient).numpy()
+        pays = 2 * _is_small(held).sum() >= REPAYS_INVERSE
+        return held if pays and self._inverse is not None else None
+
     def _solve(
-        self, start: Tensor, gradient: Tensor, lower: Array, upper: Array, limit: Array, dual: bool
-    ) -> tuple[Array, Array, Array]:
-        """x, the rounds, and the least relative pivots² above the least eigenvalues."""
+        self, start: Tensor, gradient: Tensor, lower: Array, upper: Array, limit: Array,
+        held: Array | None,
+    ) -> tuple[Array, Array, Array]:  # fmt: skip
+        """x, the rounds, and the least relative pivots² above the least eigenvalues.
+
+        The dual may serve if it is given a μ that is `held` already. It then finds only the change
+        of μ, so that a small gradient on the face is not lost beside a large one off it.
+        """
         x = start.numpy().copy()
-        if not dual or self._inverse is None:
+        if held is None or self._inverse is None:
             return x, *run_kernel(self._hessian, x, gradient.numpy().copy(), lower, upper, limit)
-        unbounded = torch.addmm(start, gradient, self._inverse, alpha=-1).numpy()
+        force = gradient - torch.from_numpy(held)
+        unbounded = torch.addmm(start, force, self._inverse, alpha=-1).numpy()
         # Each entry heeds the bound that it crosses, or else its lower one. Another round, on H,
         # deals with any that then cross the other.
-        high = (unbounded > upper) | (lower == -np.inf)
+        above = (held < 0) | ((unbounded > upper) & (held == 0))
+        high = above | (lower == -np.inf)
         bound = np.where(high, upper, lower)
-        small = 3 * np.count_nonzero((unbounded < lower) | (unbounded > upper), axis=1) < x.shape[1]
+        small = _is_small(above | (held > 0) | (unbounded < lower))
         exists, pinned = np.isfinite(bound), lower == upper
         bound = np.where(exists, bound, 0)
         signs = (
-            np.where(exists & (high | pinned), -np.inf, 0),
-            np.where(exists & (~high | pinned), np.inf, 0),
+            np.where(exists & (high | pinned), -np.inf, -held),
+            np.where(exists & (~high | pinned), np.inf, -held),
         )
         mu, slack = np.zeros_like(x), unbounded - bound
         rounds, pivots = run_kernel(self._inverse, mu, slack, *signs, limit * small)
@@ -146,7 +164,7 @@ class ActiveSet(Method):
         )
         np.copyto(
             x,
-            np.clip(slack * (mu == 0) + bound, lower, upper),
+            np.clip(slack * (mu == -held) + bound, lower, upper),
             where=(small & (limit > 0))[:, None],
         )
         if small.all():
@@ -156,10 +174,14 @@ class ActiveSet(Method):
         )
         return x, rounds + more, np.minimum(pivots, others)
 
+    @property
+    def _is_shared(self) -> bool:
+        return self._hessian.ndim == 2 and len(self.quadratic.b) >= REPAYS_INVERSE
+
     @cached_property
     def _cholesky(self) -> tuple[Tensor, float]:
         """The upper factor of a shared H, and the largest diag(H) over its squared pivots."""
-        if self._hessian.ndim > 2 or len(self.quadratic.b) < REPAYS_INVERSE:
+        if not self._is_shared:
             return self._hessian, np.inf
         factor, failed = torch.linalg.cholesky_ex(self._hessian.T, upper=True)
         ratio = (self._hessian.diagonal() / factor.diagonal() ** 2).max().item()
@@ -184,6 +206,11 @@ def run_kernel(
     matrices = host(matrix).reshape(-1, n, n)
     solve_each.over(count, 10.0 * count * n * n, matrices, x, g, lower, upper, limit, report)
     return report[0].astype(np.int64), report[1:]
+
+
+def _is_small(crossed: Array) -> Array:
+    """Where so few entries are marked that the dual is the smaller problem."""
+    return 3 * np.count_nonzero(crossed, axis=1) < crossed.shape[1]
 
 
 def _rows(bound: Tensor, n: int) -> Array:
