@@ -93,7 +93,7 @@ def sparse(quadratic: Quadratic, training: bool = False, inside: bool = False) -
     count, ordering = len(quadratic.b), (1 - _NUMERIC) * factor * (not training)
     if isinstance(design, Dense) and not local:
         border = m * (3.0 * float(widths.max()) ** 2 + n * 5 + _BLAS * m * n)
-        faces = _hessians(quadratic) if _is_unbounded(quadratic) else 2 * _FACES * count
+        faces = _hessians(quadratic) if inside or _is_unbounded(quadratic) else 2 * _FACES * count
         total = ordering + faces * (_NUMERIC * factor + border) + count * (100 * entries + m * n)
         return total if m <= _LARGEST_CUT else math.inf
     once = ordering + (1 + (_hessians(quadratic) - 1) / 3) * _NUMERIC * factor
@@ -110,7 +110,10 @@ def sparse(quadratic: Quadratic, training: bool = False, inside: bool = False) -
 
 def gamble(quadratic: Quadratic, training: bool) -> float:
     """To learn from a sparse factor whether few bounds bind. Infinite where the data are signed."""
-    if not isinstance(quadratic.design.thinned, Sparse) or is_local(quadratic):
+    # A batch that inverts a dense H learns the same from that, and goes on faster.
+    inverts = len(quadratic.b) >= REPAYS_INVERSE and shared_hessian(quadratic) < math.inf
+    bordered = _is_wide(quadratic) and not inverts
+    if is_local(quadratic) or not (bordered or isinstance(quadratic.design.thinned, Sparse)):
         return math.inf
     if quadratic.lower is None and quadratic.linear_term.min() < 0:
         return math.inf

@@ -36,8 +36,6 @@ _WRONG_FACE = 1.5
 _PAUSE = 3
 """The iterations between such tests, where each takes a product of its own."""
 _PATIENCE = 8
-_FEW = 0.01
-"""The share of the entries beyond their bounds up to which a search for the face is short."""
 _STRAIN = 4
 """The short steps of an average instance between detours. A few do no harm."""
 
@@ -210,11 +208,10 @@ class Descent(Method):
         hopeful = self.exact and (judge.cold or self.gambles) and not judge.iterations[rows].any()
         leap = self._leap(judge, rows, x, gradient) if hopeful else None
         if leap is not None:
-            crossed = int((self.feasible.clamp(point := x + leap) != point).count_nonzero())
-            if not crossed:  # Only the judge need look.
-                judge.iterations[rows] += running
+            if (clamped := self.feasible.clamp(point := x + leap)).equal(point):
+                judge.iterations[rows] += running  # It meets no bound, so only the judge need look.
                 return self.leave(point), running
-            if self.gambles and crossed > _FEW * x.numel():
+            if self.gambles and not _are_few(clamped != point):
                 self._budget = 0
                 return self.leave(x), running
         pull = self.feasible.multiplier(x, gradient)
@@ -384,3 +381,9 @@ class Descent(Method):
         )
         self._budget, self.iterations = self._budget - used, self.iterations + used
         return change.mul_(unit), unfinished
+
+
+def _are_few(crossed: Tensor) -> bool:
+    """Whether the bounds that are crossed leave a short search, for few of the instances."""
+    counts = crossed.count_nonzero(-1)
+    return bool(100 * counts.sum() <= crossed.numel() and 8 * (counts > 0).sum() <= 8 + len(counts))
