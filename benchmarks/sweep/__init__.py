@@ -5,12 +5,13 @@ from functools import partial
 
 import numpy as np
 
-from benchmarks.sweep import alone, awkward, few_rows, large, positive, small, wide
+from benchmarks.sweep import alone, awkward, batches, few_rows, large, positive, small, wide
 from benchmarks.sweep.verdict import Verdict
 
 _FAMILIES = [large.judge] + [awkward.judge] * 4 + [small.judge] * 45
 _FAMILIES += [positive.judge] + [small.judge] * 21 + [partial(small.judge, pruned=True)] * 5
-_FAMILIES += [few_rows.judge] + [alone.judge] * 3 + [small.judge] * 15
+_FAMILIES += [few_rows.judge] + [alone.judge] * 3 + [small.judge] * 6
+_FAMILIES += [batches.judge] + [small.judge] * 8
 _FAMILIES += [wide.judge] + [small.judge] * 4
 
 
