@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ START, RANKS, GROWTH = "start", "ranks", "growth"
 FEWEST_TURNS, MOST_TURNS = 3, 9
 GROWN = 10.0
 _TURNS_SECONDS = 20.0  # A row has as many turns as fit in this.
+_GROWTH_SECONDS = 8.0  # A large problem needs so long for more than a run or two.
 _CONTENDING = 2.0  # A peer within this factor of the fastest may be the fastest.
 _SHORTEST, _LONGEST = 5.0, 300.0  # Caps, in seconds.
 _MARGIN = 1.05  # A cap is this far beyond the time that settles a comparison.
@@ -79,7 +81,7 @@ def measure_growth(name: str, seed: int, folder: Path, sizes: tuple[float, float
     def run(size: float) -> Result:
         trial = Trial(ROWS[name].work(size, seed), folder / name)
         job, _ = _entry(trial, ROWS[name], OURS, None, 4 * _LONGEST)
-        result = trial.run(job, scored=False)
+        result = trial.run(replace(job, seconds=_GROWTH_SECONDS), scored=False)
         if result["status"] != "unscored":
             raise RuntimeError(f"at size {size:g}: {result.get('reason', 'stopped at the cap')}")
         return result | {"input_bytes": trial.work.nbytes(), "size": size}

@@ -20,7 +20,6 @@ from benchmarks.work import Answer, Solve, Work
 LONG_RUN = 2.0
 """A peer's first run of more seconds than this is the measurement; a shorter one is the warm-up."""
 TURN_SECONDS = 0.2
-_MIN_SECONDS = 1.0
 OUR_MODULE = "benchmarks.ours"
 
 
@@ -36,6 +35,8 @@ class Job:
     once: bool = False
     told: bool = False
     """Whether it is given the true x."""
+    seconds: float = 1.0
+    """For how long it is repeated."""
 
 
 def measure(job: Job, work_file: Path) -> tuple[Answer, dict[str, float]]:
@@ -51,7 +52,7 @@ def measure(job: Job, work_file: Path) -> tuple[Answer, dict[str, float]]:
     # Our first run may compile, so it is never the measurement.
     long = times["seconds"] > LONG_RUN and not job.function.startswith(OUR_MODULE)
     if not (job.once or long):
-        answer, times = _repeat(solve, _MIN_SECONDS)
+        answer, times = _repeat(solve, job.seconds)
     return answer, times | {"peak_bytes": peak, "idle_bytes": idle}
 
 
