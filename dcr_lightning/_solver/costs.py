@@ -104,12 +104,13 @@ def sparse(quadratic: Quadratic, training: bool = False, inside: bool = False) -
     if inside or _is_unbounded(quadratic):
         return once + count * 8 * entries
     # Rows that overlap leave H ill-conditioned, and the search for a face long, unless α is large.
+    # The count was measured on blurs. It follows the fourth root of the condition number.
     faces = 1 if 2 * m <= n else np.clip(3.5 * _dominance(quadratic) ** 0.25, 1, 50)
     return ordering + count * faces * _NUMERIC * factor
 
 
 def gamble(quadratic: Quadratic, training: bool) -> float:
-    """To learn from a sparse factor whether few bounds bind. Infinite where the data are signed."""
+    """To learn from a sparse factor whether few bounds bind. Infinite where that is unlikely."""
     # A batch that inverts a dense H learns the same from that, and goes on faster.
     inverts = len(quadratic.b) >= REPAYS_INVERSE and shared_hessian(quadratic) < math.inf
     bordered = _is_wide(quadratic) and not inverts

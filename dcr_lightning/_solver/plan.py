@@ -46,15 +46,14 @@ def plan(
         yield from (dense, Stage(iterative))
         return
     others = [
-        (costs.sparse(quadratic, training), Stage(SparseCholesky)),
+        (sparse_time := costs.sparse(quadratic, training), Stage(SparseCholesky)),
         (costs.lumped(quadratic), Stage(Lumped, (10 * costs.LUMPED_ITERATIONS,))),
     ]
     factors = _ranked((dense_time, dense), *others)
     iteration, typical = costs.iterating(quadratic)
     iterates = not factors or typical * iteration < factors[0][0]
     least = typical * iteration if iterates else factors[0][0]
-    passed_over = iterates or factors[0][1].method is not SparseCholesky
-    if passed_over and 2 * costs.gamble(quadratic, training) < least:
+    if least < sparse_time < math.inf and 2 * costs.gamble(quadratic, training) < least:
         yield Stage(Gamble)
     if time := costs.working_set(quadratic, least):
         yield Stage(WorkingSet, (time,))
