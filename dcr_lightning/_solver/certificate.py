@@ -217,13 +217,15 @@ def _correct(
         moved = feasible.project(x + step, free)
         if quadratic.sum_to_one:  # A huge step loses the sum, which the judge would restore.
             moved = feasible.restore(moved)
-        gradient = quadratic.gradient(moved)
+        gradient, known = quadratic.gradient(moved), gradient
         pull, before = feasible.multiplier(moved, gradient), pull
         felt, blocked = pull, torch.zeros_like(free)
         if unfit.any():  # x + step may round to x, and still pass a bound or turn a multiplier.
             blocked = flags(unfit, x) & (feasible.reach(x, step) < 1)
             rounded_off = (step - (moved - x)).where(flags(unfit, x) & ~blocked, 0)
-            felt = feasible.multiplier(moved, gradient + quadratic.product(rounded_off))
+            # The step has cancelled the rounding of the last gradient, and not that of a new one.
+            carried = known + quadratic.product(moved - x + rounded_off)
+            felt = feasible.multiplier(moved, carried.where(flags(unfit, x), gradient))
         released = held & (feasible.face(moved, felt) | (2 * felt.abs() < before.abs()))
         own = judge.norms(feasible, quadratic.scale, moved, pull)[2]
         worst = step.abs().amax(-1) / x.abs().amax(-1)  # One node's error is lost in a long x.

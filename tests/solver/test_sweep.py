@@ -74,6 +74,7 @@ def test_a_slice_of_the_sweep(first):
         pytest.param([14080208], id="one node's error is lost in the length of x"),
         pytest.param([14086284], id="bounds leave open a piece with no data"),
         pytest.param([15079468], id="the normalized penalty leaves the observed node no weight"),
+        pytest.param([32000824], id="the rounding of a heavy row hides the sign of a multiplier"),
         pytest.param([40031428], id="bounds fix a fit that only seems exact"),
         pytest.param([40102332], id="a negative pivot hides a tiny one"),
         pytest.param([42066376], id="the inputs fix an x of 1e19"),
