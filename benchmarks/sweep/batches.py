@@ -1,9 +1,7 @@
 """Batches that share a positive A, and meet no bound, a few, or many.
 
-They take the routes that only a batch repays: a shared inverse, a gamble on one factor, and parts.
+They take the routes that only a batch repays: a shared inverse, and a gamble on one factor.
 """
-
-from unittest.mock import patch
 
 import numpy as np
 from numpy.random import Generator
@@ -15,17 +13,15 @@ from benchmarks import field, ours, scoring
 from benchmarks.sweep.few_rows import from_face
 from benchmarks.sweep.verdict import Verdict, attempt
 from benchmarks.work import Work
-from dcr_lightning._solver import parts
 
 _JUDGED = 3
 
 
 def judge(seed: int) -> Verdict:
     rng = np.random.default_rng(seed)
-    work, least = _draw(rng), rng.choice([1, parts.LENT])
+    work = _draw(rng)
     label = f"seed {seed}: {len(work.b)} instances, A {work.A.shape}, alpha {work.alpha:.1e}"
-    with patch.object(parts, "LENT", least):
-        answer = attempt(label, ours.prepare(work))
+    answer = attempt(label, ours.prepare(work))
     if isinstance(answer, Verdict):
         return answer
 

@@ -144,7 +144,7 @@ class ActiveSet(Method):
             return x, *run_kernel(self._hessian, x, gradient.numpy().copy(), lower, upper, limit)
         force = gradient - torch.from_numpy(held)
         unbounded = torch.addmm(start, force, self._inverse, alpha=-1).numpy()
-        # Each entry heeds the bound that it crosses, or else its lower one. Another round, on H,
+        # Each entry heeds the bound that it crosses, or else its lower one. A later round
         # deals with any that then cross the other.
         above = (held < 0) | ((unbounded > upper) & (held == 0))
         high = above | (lower == -np.inf)
